@@ -1,0 +1,135 @@
+"""Fast, accurate solvers for time-fractional (subdiffusion) equations.
+
+The public names are those listed here and in `subdiff.analysis` and `subdiff.petsc`. The other
+modules are the package's own business.
+"""
+
+from subdiff import analysis
+from subdiff._solve import solve
+from subdiff._types import Array, Coordinates, Matrix, Values, Vector
+from subdiff._version import __version__
+from subdiff._workspace import Snapshot
+from subdiff.caputo.alikhanov import Alikhanov
+from subdiff.caputo.base import CaputoApproximation, Memory, RunPlan, StepRule
+from subdiff.caputo.collocation import Collocation
+from subdiff.caputo.exponentials import SumOfExponentials, sum_of_exponentials
+from subdiff.caputo.kernels import DistributedOrder, MemoryKernel, MultiTerm, Tempered
+from subdiff.caputo.l1 import DirectL1, FastL1
+from subdiff.errors import (
+    AccuracyWarning,
+    ArgumentError,
+    ArgumentTypeError,
+    CheckpointError,
+    ConvergenceError,
+    MissingExtraError,
+    OutputError,
+    StepError,
+    SubdiffError,
+)
+from subdiff.meshes.adaptive import AdaptiveMesh
+from subdiff.meshes.base import TimeMesh
+from subdiff.meshes.fixed import CustomMesh, GradedMesh, GradedUniformMesh, UniformMesh
+from subdiff.nonlinearities.base import Nonlinearity
+from subdiff.nonlinearities.check import check_derivative
+from subdiff.nonlinearities.standard import AllenCahn, Fisher, Linear, Reaction
+from subdiff.observers.base import Observer, State
+from subdiff.observers.checkpoint import Checkpoint
+from subdiff.observers.netcdf import NetCDFWriter
+from subdiff.observers.progress import Progress
+from subdiff.observers.series import Average, ErrorNorm, Flux, Integral, Probes
+from subdiff.solution import Solution, Stats, TimeSeries
+from subdiff.solvers.auto import AutoSolver
+from subdiff.solvers.base import LinearSolver, ShiftedSystem
+from subdiff.solvers.direct import BandedSolver, SparseLU
+from subdiff.solvers.krylov import KrylovSolver
+from subdiff.solvers.reuse import Multigrid, ReusedLU
+from subdiff.solvers.transform import TransformSolver
+from subdiff.space.base import SpatialOperator
+from subdiff.space.boundary import Dirichlet, Neumann, Robin
+from subdiff.space.diffusion import AdvectionDiffusion, Laplacian
+from subdiff.space.domain import Domain
+from subdiff.space.elements import MatrixOperator
+from subdiff.space.grids import Grid, RadialGrid
+from subdiff.space.species import Species
+from subdiff.stepper import Stepper
+
+__all__ = [
+    "AccuracyWarning",
+    "AdaptiveMesh",
+    "AdvectionDiffusion",
+    "Alikhanov",
+    "AllenCahn",
+    "ArgumentError",
+    "ArgumentTypeError",
+    "Array",
+    "AutoSolver",
+    "Average",
+    "BandedSolver",
+    "CaputoApproximation",
+    "Checkpoint",
+    "CheckpointError",
+    "Collocation",
+    "ConvergenceError",
+    "Coordinates",
+    "CustomMesh",
+    "DirectL1",
+    "Dirichlet",
+    "DistributedOrder",
+    "Domain",
+    "ErrorNorm",
+    "FastL1",
+    "Fisher",
+    "Flux",
+    "GradedMesh",
+    "GradedUniformMesh",
+    "Grid",
+    "Integral",
+    "KrylovSolver",
+    "Laplacian",
+    "Linear",
+    "LinearSolver",
+    "Matrix",
+    "MatrixOperator",
+    "Memory",
+    "MemoryKernel",
+    "MissingExtraError",
+    "MultiTerm",
+    "Multigrid",
+    "NetCDFWriter",
+    "Neumann",
+    "Nonlinearity",
+    "Observer",
+    "OutputError",
+    "Probes",
+    "Progress",
+    "RadialGrid",
+    "Reaction",
+    "ReusedLU",
+    "Robin",
+    "RunPlan",
+    "ShiftedSystem",
+    "Snapshot",
+    "Solution",
+    "SparseLU",
+    "SpatialOperator",
+    "Species",
+    "State",
+    "Stats",
+    "StepError",
+    "StepRule",
+    "Stepper",
+    "SubdiffError",
+    "SumOfExponentials",
+    "Tempered",
+    "TimeMesh",
+    "TimeSeries",
+    "TransformSolver",
+    "UniformMesh",
+    "Values",
+    "Vector",
+    "__version__",
+    "analysis",
+    "check_derivative",
+    "solve",
+    "sum_of_exponentials",
+]

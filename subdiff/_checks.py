@@ -1,0 +1,202 @@
+"""Checking users' arguments and converting them to plain Python and float64."""
+
+import math
+import numbers
+import reprlib
+from collections.abc import Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from subdiff._types import Array, Shape
+from subdiff.errors import ArgumentError, ArgumentTypeError
+
+T = TypeVar("T")
+FLOAT = np.dtype(np.float64)
+
+
+def show(value: object) -> str:
+    """Return a short text for a value in a message."""
+    if isinstance(value, np.ndarray) and value.size > 6:
+        return f"an array of shape {value.shape}"
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    return f"the class {value.__name__}" if isinstance(value, type) else reprlib.repr(value)
+
+
+def settle(instance: object, **values: object) -> None:
+    """Store checked values on a frozen instance, from its ``__attrs_post_init__``."""
+    for name, value in values.items():
+        object.__setattr__(instance, name, value)
+
+
+def real(name: str, value: object) -> float:
+    """Return a finite real number."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ArgumentTypeError(f"{name} must be a real number, got {show(value)}.")
+    if not math.isfinite(value):
+        raise ArgumentError(f"{name} must be a finite number, got {show(value)}.")
+    return float(value)
+
+
+def positive(name: str, value: object) -> float:
+    """Return a finite number above zero."""
+    number = real(name, value)
+    if number <= 0:
+        raise ArgumentError(f"{name} must be positive, got {number}.")
+    return number
+
+
+def at_least(name: str, value: object, least: float) -> float:
+    """Return a finite number that is not below ``least``."""
+    number = real(name, value)
+    if number < least:
+        raise ArgumentError(f"{name} must be at least {least:g}, got {number}.")
+    return number
+
+
+def order(name: str, value: object) -> float:
+    """Return the order of a derivative."""
+    number = real(name, value)
+    if not 0 < number <= 1:
+        raise ArgumentError(f"{name} must lie in (0, 1], got {number}; 1 is classical diffusion.")
+    return number
+
+
+def tolerance(name: str, value: object, least: float) -> float:
+    """Return a relative tolerance that float64 can meet."""
+    number = real(name, value)
+    if not least <= number < 1:
+        raise ArgumentError(
+            f"{name} must be below 1 and at least {least:g}, the limit of float64; got {number}."
+        )
+    return number
+
+
+def integer(name: str, value: object, least: int) -> int:
+    """Return a whole number that is not below ``least``."""
+    number = real(name, value)
+    if not number.is_integer():
+        raise ArgumentTypeError(f"{name} must be a whole number, got {number}.")
+    if number < least:
+        raise ArgumentError(f"{name} must be at least {least}, got {int(number)}.")
+    return int(number)
+
+
+def instance(name: str, value: T, kind: type, example: str) -> T:
+    """Return the value if it is of the given class."""
+    if not isinstance(value, kind):
+        raise ArgumentTypeError(
+            f"{name} must be an instance of {kind.__name__}, such as {example}; got {show(value)}."
+        )
+    return value
+
+
+def function(name: str, value: T, call: str) -> T:
+    """Return the value if it can be called."""
+    if not callable(value):
+        raise ArgumentTypeError(f"{name} must be a function {call}, got {show(value)}.")
+    return value
+
+
+def entries(value: object) -> list[object] | None:
+    """Return the items of a list, tuple or array, and None for anything else."""
+    if isinstance(value, np.ndarray):
+        return list(value) if value.ndim else None
+    return list(value) if isinstance(value, Sequence) and not isinstance(value, str) else None
+
+
+def floats(name: str, value: object) -> Array:
+    """Return real numbers as float64; the result may share memory with the value."""
+    if np.ma.is_masked(value):
+        raise ArgumentError(f"{name} has masked entries; fill them first, with .filled(value).")
+    try:
+        values = np.asarray(value)
+    except ValueError as error:
+        raise ArgumentError(f"{name} must be a regular array, got {show(value)}.") from error
+    if values.dtype.kind == "c":
+        raise ArgumentTypeError(
+            f"{name} must be real, got complex values; "
+            "treat the real and imaginary parts as two species."
+        )
+    if values.dtype.kind not in "biuf":
+        raise ArgumentTypeError(f"{name} must hold real numbers, got {show(value)}.")
+    return values.astype(np.float64, copy=False)
+
+
+def finite(name: str, values: Array) -> Array:
+    """Return the array if it is free of NaN and infinity."""
+    good = np.isfinite(values)
+    if not good.all():
+        index = tuple(np.argwhere(~good)[0].tolist()) if values.ndim else ()
+        where = f" at index {index}" if index else ""
+        raise ArgumentError(f"{name} must be finite, got {values[index]}{where}.")
+    return values
+
+
+def locked(values: Array) -> Array:
+    """Make an array of ours read-only, and return it."""
+    values.setflags(write=False)
+    return values
+
+
+def array(name: str, value: object) -> Array:
+    """Return a private, read-only copy of finite real numbers."""
+    return locked(finite(name, floats(name, value)).copy())
+
+
+def increasing(name: str, value: object) -> Array:
+    """Return a one-dimensional array of times that strictly increase."""
+    times = np.atleast_1d(array(name, value))
+    if times.ndim != 1:
+        raise ArgumentError(f"{name} must be a flat list of times, got shape {times.shape}.")
+    stuck = np.flatnonzero(times[1:] <= times[:-1])
+    if stuck.size:
+        k = stuck[0]
+        raise ArgumentError(
+            f"{name} must strictly increase, but {times[k]} at index {k} is followed by "
+            f"{times[k + 1]}; sort them and drop repeats, as numpy.unique does."
+        )
+    return times
+
+
+def within_run(name: str, value: object, t_end: float) -> Array:
+    """Return increasing times in [0, t_end]; one that is past the end by rounding is moved to it."""
+    times = increasing(name, value)
+    outside = times[(times < 0) | (times > t_end * (1 + 1e-14))]
+    if outside.size:
+        raise ArgumentError(
+            f"{name} holds {outside[0]}, outside the run [0, {t_end}]; drop it or change t_end."
+        )
+    return np.minimum(times, t_end)
+
+
+def field(name: str, value: object, shape: Shape, species: Shape = ()) -> Array:
+    """Return values of shape ``species + shape``; the result may be a read-only view.
+
+    An array must have every axis of ``shape``, if only of length 1: NumPy's own rule would
+    quietly lay a profile meant for x along y.
+    """
+    whole = species + shape
+    if type(value) is np.ndarray and value.shape == whole and value.dtype is FLOAT:
+        return value
+    parts = entries(value) if species else None
+    if parts is not None and len(parts) == species[0]:
+        return np.stack(
+            [field(f"{name}[{i}]", part, shape, species[1:]) for i, part in enumerate(parts)]
+        )
+    values = floats(name, value)
+    if values.ndim == 0 and len(species) < 2:
+        return np.broadcast_to(values, whole)
+    if not species and values.ndim == len(shape):
+        pairs = zip(values.shape, shape, strict=True)
+        if all(have in (1, want) for have, want in pairs):
+            return np.broadcast_to(values, shape)
+    remedy = (
+        "give one entry per species on each leading axis"
+        if species
+        else "give one value per node, boundary included, or a single number"
+    )
+    raise ArgumentError(f"{name} has shape {values.shape}, but {whole} is needed; {remedy}.")

@@ -1,0 +1,1 @@
+"""The machinery of a step and the bookkeeping of a run."""

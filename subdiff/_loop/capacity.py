@@ -1,0 +1,43 @@
+"""Refusing a run that cannot fit in memory, before it starts."""
+
+import math
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from subdiff.caputo.base import CaputoApproximation, RunPlan
+from subdiff.errors import ArgumentError
+
+_WORKING_FIELDS = 20
+
+
+class _TooLargeError(ArgumentError, MemoryError):
+    pass
+
+
+@cache
+def installed_memory() -> float:
+    """Return the bytes of this machine or container, or infinity where that is not known."""
+    limits = [math.inf]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(ValueError, OSError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def check_capacity(caputo: CaputoApproximation, plan: RunPlan, frames: int) -> None:
+    """Raise if the history and the saved frames need more memory than there is."""
+    history, remedy = caputo._stored_fields(plan)
+    field = 8 * math.prod(plan.shape)
+    needed = (history + frames + _WORKING_FIELDS) * field
+    if needed > installed_memory():
+        if frames > history:
+            remedy = "shorten save_at, or stream the frames to a file with NetCDFWriter"
+        raise _TooLargeError(
+            f"this run needs about {needed / 1e9:,.1f} GB of memory, for {history} fields of history "
+            f"and {frames} saved frames of {field / 1e6:,.1f} MB each, but there are "
+            f"{installed_memory() / 1e9:,.1f} GB; {remedy}."
+        )

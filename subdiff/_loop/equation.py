@@ -1,0 +1,143 @@
+"""The terms of the equation, evaluated and checked."""
+
+import math
+
+import numpy as np
+
+from subdiff import _checks as check
+from subdiff import _data
+from subdiff._types import Array
+from subdiff.errors import StepError
+from subdiff.nonlinearities.base import Nonlinearity
+from subdiff.space.base import SpatialOperator
+
+Slope = tuple[Array | None, tuple[float, float]]
+"""The derivative of f, and its least and greatest entry."""
+
+BLOW_UP = (
+    "the solution overflows. If it is not meant to blow up, use shorter steps or AdaptiveMesh."
+)
+
+
+class Equation:
+    """M D^α u = A u + b(t) + M (f(u) + g) at the free nodes, and u = data at the fixed ones."""
+
+    def __init__(
+        self, operator: SpatialOperator, nonlinearity: Nonlinearity | None, source: object
+    ) -> None:
+        self.operator, self.nonlinearity, self._source = operator, nonlinearity, source
+        self.team, self.fixed = operator.grid._team, operator._fixed
+        self._x, self._shape, self._lead = operator.grid.x, operator.grid.shape, operator._lead
+        self._weighted = operator._mass is not None
+        if source is not None and not _data.varies(source):
+            self._source = self._g(0.0)
+
+    def rehearse(self, u: Array, t: float) -> None:
+        """Call the user's functions once, so that a wrong shape is found before any work."""
+        self.reaction(u, t)
+        self._derivative(u, t)
+        check.field("fixed_values", self.operator.fixed_values(t), self.fixed.shape)
+        if (load := self.operator.load(t)) is not None:
+            check.field("load", load, self._shape, self._lead)
+
+    def _f(self, u: Array, t: float) -> Array | None:
+        if self.nonlinearity is None:
+            return None
+        value = self.nonlinearity.value(u, self._x, t)
+        return check.field("the nonlinearity's value", value, self._shape, self._lead)
+
+    def _g(self, t: float) -> Array:
+        value = _data.evaluate(self._source, self._x, t)
+        return check.field("source", value, self._shape, self._lead)
+
+    def _derivative(self, u: Array, t: float) -> Array | None:
+        if self.nonlinearity is None:
+            return None
+        value = self.nonlinearity.derivative(u, self._x, t)
+        return check.field(
+            "the nonlinearity's derivative (Jacobian)", value, self._shape, self._lead * 2
+        )
+
+    def reaction(self, u: Array, t: float) -> Array | float:
+        """Return f + g."""
+        f = self._f(u, t)
+        if self._source is None:
+            return 0.0 if f is None else f
+        return self._g(t) if f is None else f + self._g(t)
+
+    def residual(self, u: Array, t: float, rate: Array, diffusion: Array) -> Array:
+        """Return what is left of the equation, given ``rate`` for D^α u and ``diffusion`` for A u."""
+        left = self.reaction(u, t) - rate
+        if self._weighted:
+            left = self.operator._weigh(left).real
+        left += diffusion
+        load = self.operator.load(t)
+        if load is not None:
+            left += load
+        left.put(self.fixed, 0.0)
+        if not self.team.norm(left) < math.inf:
+            raise self._fault(u, t)
+        return left
+
+    def slope(self, u: Array, t: float) -> Slope:
+        """Return f′ and its range."""
+        jacobian = self._derivative(u, t)
+        if jacobian is None:
+            return None, (0.0, 0.0)
+        low, high = self._range(jacobian)
+        if not high - low < math.inf:
+            # Such as that of √u where u = 0 is prescribed: there it is never used.
+            free = np.ones(u.shape, bool)
+            free.put(self.fixed, False)
+            jacobian = np.where(free & free[:, None] if self._lead else free, jacobian, 0.0)
+            low, high = self._range(jacobian)
+            if not high - low < math.inf:
+                raise self._not_finite("the nonlinearity's derivative", u, t)
+        return jacobian, (low, high)
+
+    def _range(self, values: Array) -> tuple[float, float]:
+        if values.strides[-1] == 0 or self.team.distributed:
+            return -self.team.max(-float(values.min())), self.team.max(float(values.max()))
+        return values.item(values.argmin()), values.item(values.argmax())  # quicker than min, max
+
+    def boundary_gap(self, u: Array, t: float) -> Array:
+        """Return the Dirichlet data minus u, at the fixed nodes."""
+        return self.operator.fixed_values(t) - u.take(self.fixed)
+
+    def with_boundary(self, u: Array, t: float) -> Array:
+        """Return a copy of u with the Dirichlet data in place."""
+        u = u.copy()
+        u.put(self.fixed, self.operator.fixed_values(t))
+        return u
+
+    def peaks(self, values: Array) -> Array:
+        """Return the largest magnitude of each species, in a field or a stack of fields."""
+        sizes = np.abs(values)
+        if not self._lead:
+            return np.array([self.team.max(float(sizes.max()))])
+        return np.asarray(sizes.reshape(-1, self._lead[0], math.prod(self._shape)).max(axis=(0, 2)))
+
+    def _fault(self, u: Array, t: float) -> StepError:
+        """Find out which term is not finite."""
+        suspects = (
+            ("the Dirichlet data", np.asarray(self.operator.fixed_values(t))),
+            ("the Neumann or Robin data", self.operator.load(t)),
+            ("the source", None if self._source is None else self._g(t)),
+            ("the nonlinearity's value", self._f(u, t)),
+        )
+        for name, values in suspects:
+            bad = np.asarray(values is not None and ~np.isfinite(values))
+            if bad.shape == u.shape and not self._weighted:
+                bad.put(self.fixed, False)
+            if self.team.max(bad.any()):
+                return self._not_finite(name, u, t)
+        return StepError(BLOW_UP)
+
+    def _not_finite(self, name: str, u: Array, t: float) -> StepError:
+        low, high = self._range(u)
+        if max(-low, high) > 1e50:
+            return StepError(BLOW_UP)
+        return StepError(
+            f"got NaN or infinity from {name} at t={t:.6g}, with u in [{low:.6g}, {high:.6g}]. "
+            "Define it there, or use shorter steps if u should not be there."
+        )

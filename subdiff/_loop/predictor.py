@@ -1,0 +1,48 @@
+"""A first guess of the next increment, for iterative solvers."""
+
+import math
+
+import numpy as np
+
+from subdiff._types import Array, Shape
+from subdiff._workspace import Snapshot
+
+DEPTH = 5
+
+
+class Predictor:
+    """Extrapolates the last increments in the number of the step, in which graded meshes are smooth."""
+
+    def __init__(self, shape: Shape) -> None:
+        self._shape = shape
+        self._flat = np.zeros((DEPTH, math.prod(shape)))  # a ring
+        self._ring = self._flat.reshape(DEPTH, *shape)
+        self._count = 0
+
+    def guess(self) -> Array | None:
+        """Return the likely next increment."""
+        n = self._count
+        if n < 2 * DEPTH:
+            return self._ring[(n - 1) % DEPTH] if n > 1 else None
+        return _WEIGHTS[n % DEPTH].dot(self._flat).reshape(self._shape)
+
+    def add(self, increment: Array) -> None:
+        """Note the increment of a step."""
+        self._ring[self._count % DEPTH] = increment
+        self._count += 1
+
+    def snapshot(self) -> Snapshot:
+        """Return the state for a checkpoint."""
+        if not self._count:
+            return Snapshot()
+        return Snapshot({"count": np.array([float(self._count)])}, {"increments": self._ring})
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Take over the state from a checkpoint."""
+        if snapshot.fields:
+            self._ring[:] = snapshot.fields["increments"]
+            self._count = int(snapshot.numbers["count"].item())
+
+
+_OLDEST_FIRST = [(-1.0) ** (DEPTH - k + 1) * math.comb(DEPTH, k) for k in range(DEPTH)]
+_WEIGHTS = [np.roll(_OLDEST_FIRST, oldest) for oldest in range(DEPTH)]

@@ -1,0 +1,278 @@
+"""Everything that changes during one run."""
+
+import logging
+import uuid
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+
+import attrs
+import numpy as np
+
+from subdiff import _checks as check
+from subdiff import _data
+from subdiff._describe import Json, describe
+from subdiff._loop.capacity import check_capacity
+from subdiff._loop.equation import Equation
+from subdiff._loop.estimate import Estimator
+from subdiff._loop.frames import Frames
+from subdiff._loop.newton import Newton
+from subdiff._loop.step import Step, combine
+from subdiff._loop.tolerance import Allowance
+from subdiff._types import Array
+from subdiff._workspace import Snapshot, Workspace
+from subdiff.caputo.base import CaputoApproximation, RunPlan
+from subdiff.errors import AccuracyWarning, ArgumentError, OutputError, StepError
+from subdiff.meshes.base import TimeMesh
+from subdiff.nonlinearities.base import Nonlinearity
+from subdiff.observers.base import Observer, State
+from subdiff.observers.journal import Journal
+from subdiff.solution import Solution, Stats
+from subdiff.solvers.base import LinearSolver
+from subdiff.space.base import SpatialOperator
+
+logger = logging.getLogger("subdiff")
+
+
+@attrs.frozen(slots=False, eq=False, repr=False)
+class Parts:
+    """The components of a `Stepper`."""
+
+    mesh: TimeMesh
+    caputo: CaputoApproximation
+    operator: SpatialOperator
+    nonlinearity: Nonlinearity | None
+    source: object
+    solver: LinearSolver
+    observers: Sequence[Observer]
+    newton_tol: float | None
+
+
+class Run:
+    """The objects that the loop drives, and the bookkeeping around it."""
+
+    def __init__(self, parts: Parts, save_at: object, resumed: bool) -> None:
+        operator, caputo = parts.operator, parts.caputo
+        self.parts, self.resumed = parts, resumed
+        self.clock = clock = parts.mesh._clock()
+        times = None if save_at is None else check.within_run("save_at", save_at, clock.t_end)
+        # A checkpoint must hold what the other observers have made of its step.
+        self._observers = sorted(parts.observers, key=lambda observer: observer._saves_run)
+        restartable = resumed or any(observer._saves_run for observer in self._observers)
+        plan = RunPlan(
+            operator.shape, clock.t_end, clock.schedule, len(operator.species), restartable
+        )
+        check_capacity(caputo, plan, 0 if times is None else len(times))
+        adaptive = clock.tolerance is not None
+        self._allowance = Allowance(
+            clock.tolerance,
+            caputo._orders() if adaptive else (1, 1),
+            parts.newton_tol or (1.0 if adaptive else 1e-12),
+        )
+        self.order = self._allowance.order
+        self._plan, self.memory = plan, caputo.start(plan)
+        parts.solver.check(operator)
+        self.work = Workspace()
+        self._equation = Equation(operator, parts.nonlinearity, parts.source)
+        linearized = caputo.linearized and parts.newton_tol is None and not adaptive
+        self.newton = Newton(self._equation, parts.solver, self.work, self._allowance, linearized)
+        self.estimator = Estimator(self.newton, self._allowance)
+        self._frames, self.journal = Frames(times, operator.shape), Journal()
+        self.name = uuid.uuid4().hex  # ties a run's checkpoints to its output files
+        self.t = 0.0
+        self._step: Step | None = None
+        self.stopped = False
+
+    def begin(self, u0: object) -> None:
+        """Start from initial data."""
+        operator = self.parts.operator
+        grid = operator.grid
+        self._u0 = _data.sample("u0", _data.keep("u0", u0, "x"), grid.x, grid.shape, operator._lead)
+        self._u0 = check.locked(self._u0.copy())
+        # The data at t = 0 stay as given; the boundary data hold from just after.
+        with np.errstate(all="ignore"):
+            self.u = check.locked(self._equation.with_boundary(self._u0, 0.0))
+        check.finite("the Dirichlet data at t=0", self.u)
+        self._allowance.begin(self._equation.peaks(self.u))
+
+    @contextmanager
+    def observed(self) -> Iterator[None]:
+        """Start the observers, and finish each whatever happens."""
+        together = self._equation.team.together
+        self._caller_errors = np.geterr()
+        started: list[Observer] = []
+        try:
+            with ExitStack() as stack, together():
+                stack.push(lambda kind, *_: self._finish(started, kind is not None))
+                with np.errstate(all="ignore"):
+                    if self.t < self.clock.t_end:
+                        self._equation.rehearse(self.u, self.clock.next_time(self.t))
+                state = self.state()
+                self._frames.collect(state)
+                for observer in self._observers:
+                    with together():
+                        observer.on_start(state)
+                    started.append(observer)
+                self._agree_on_stop()
+                with np.errstate(all="ignore"):  # what is not finite is found, and raises
+                    yield
+        except (StepError, OutputError) as error:
+            self._annotate(error)
+            raise
+        logger.info("reached t=%g: %s", self.t, self.stats())
+
+    def _finish(self, observers: list[Observer], failed: bool) -> None:
+        if observers:
+            try:
+                with self._equation.team.together():
+                    observers[0].on_finish(self.state(failed))
+            finally:
+                self._finish(observers[1:], failed)
+
+    def _annotate(self, error: StepError | OutputError) -> None:
+        if hasattr(error, "solution"):  # from a run inside one of the user's functions
+            return
+        error.solution = self.solution()
+        if isinstance(error, StepError):
+            error.step, error.t = self.clock.steps + 1, self.t
+            error.args = (
+                f"step {error.step}, from t={self.t:.12g}, failed: {error} "
+                "(The results so far are in this error's .solution.)",
+            )
+
+    def unfinished(self) -> bool:
+        """Tell whether there is another step to take."""
+        return self.t < self.clock.t_end and not self.stopped
+
+    def advance(self, step: Step) -> None:
+        """Move on to the end of an accepted step, and tell all who want to know."""
+        self._step, self.t, self.u = step, step.t_next, step.u_next
+        if self._allowance.adaptive:
+            self.estimator.accept()
+            if step.doubtful and self.t == self.clock.t_end:
+                self._warn(self.t)
+        if self._observers or self._frames.next_time <= self.t:
+            state = self.state()
+            self._frames.collect(state)
+            with np.errstate(**self._caller_errors):
+                for observer in self._observers:
+                    observer.on_step(state)
+            self._agree_on_stop()
+
+    def _agree_on_stop(self) -> None:
+        self.stopped = bool(self._equation.team.max(self.journal.stop_asked))
+
+    def state(self, failed: bool = False) -> State:
+        """Return what observers see."""
+        u = self.u if self._step is not None or self.resumed else self._u0
+        steps = self.clock.steps
+        previous = self.t if self._step is None else self._step.t
+        return State(steps, self.t, u.view(), previous, failed, self)
+
+    # What a State asks of its run.
+
+    @property
+    def operator(self) -> SpatialOperator:
+        """The spatial operator."""
+        return self.parts.operator
+
+    def interpolate(self, t: float) -> Array:
+        """Return the solution at a time within the last step."""
+        step = self._step
+        if step is None or not step.t <= t <= step.t_next:
+            if t == self.t:
+                return self.state().u
+            raise ArgumentError(f"t={t} is outside the last step, which ends at {self.t}.")
+        if step.doubtful and t > step.t:
+            self._warn(t)
+        return (
+            step.u_next.view() if t == step.t_next else self._equation.with_boundary(step.at(t), t)
+        )
+
+    def _warn(self, t: float) -> None:
+        warnings.warn(
+            f"the solution at t={t!r} may miss the tolerance: it changes there faster than float64 "
+            "can resolve time. Ask for it a little further from the singularity.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+
+    def identity(self) -> Json:
+        """Return what must be the same for the history to be resumed."""
+        return self.parts.caputo._identity()
+
+    def storage(self) -> Array:
+        """Return D^α u - f - g at the last stage, or zero before any step."""
+        if (step := self._step) is None:
+            return np.zeros(self.u.shape)
+        rule, z = step.rule, step.increments
+        time = self.newton.time(step.t, step.t_next, rule.nodes[-1])
+        rate = rule.history[-1] + combine(rule.weights, z)[-1]
+        return np.asarray(rate - self._equation.reaction(step.u + z[-1], time))
+
+    def settings(self) -> dict[str, Json]:
+        """Return the settings of the run, for files."""
+        names = ("mesh", "caputo", "operator", "nonlinearity", "source", "solver", "newton_tol")
+        return {name: describe(getattr(self.parts, name)) for name in names}
+
+    def stats(self) -> Stats:
+        """Return the work counters."""
+        self.work.steps, self.work.rejected_steps = self.clock.steps, self.clock.rejections
+        return Stats(**{f.name: getattr(self.work, f.name) for f in attrs.fields(Stats)})
+
+    def solution(self) -> Solution:
+        """Return the results so far."""
+        final = self.state().u.copy()
+        t, u = self._frames.result(self.t, final)
+        return Solution(
+            t=t,
+            u=u,
+            final=final,
+            times=self.clock.taken().copy(),
+            series=self.journal.series(self.operator.species),
+            stats=self.stats(),
+            grid=self.operator.grid,
+            species=self.operator.species,
+            settings=self.settings(),
+        )
+
+    def snapshot(self) -> Snapshot:
+        """Return all that `restore` needs."""
+        counters = {
+            f"stats/{k}": np.array([float(v)]) for k, v in attrs.asdict(self.stats()).items()
+        }
+        whole = Snapshot(
+            {
+                "times": self.clock.taken(),
+                "hints/steps": self.clock.snapshot(),
+                "hints/sizes": np.array([self._allowance.scale, self.estimator.speed]),
+                **counters,
+            },
+            {"u": self.u},
+        )
+        whole._include("memory", self.memory.snapshot())
+        whole._include("frames", self._frames.snapshot())
+        whole._include("series", self.journal.snapshot())
+        whole._include("hints/predictor", self.newton.predictor.snapshot())
+        whole._include("hints/notes", Snapshot(self.work.notes))
+        return whole
+
+    def restore(self, name: str, whole: Snapshot) -> None:
+        """Go on from a checkpoint of the run with this name."""
+        self.name, taken = name, whole.numbers["times"]
+        self.clock.restore(taken, whole.numbers["hints/steps"])
+        self.t, self.u = taken.item(-1), check.locked(whole.fields["u"])
+        if self.operator._steady_boundary:  # its values may be other than the stored run's
+            self.u = check.locked(self._equation.with_boundary(self.u, self.t))
+        # The clock has adopted the stored levels, which may differ from the mesh's by rounding.
+        plan = attrs.evolve(self._plan, times=self.clock.schedule, t_end=self.clock.t_end)
+        self.memory = self.parts.caputo.start(plan)
+        self.memory.restore(whole._part("memory"))
+        self._frames.restore(whole._part("frames"), self.t)
+        self.journal.restore(whole._part("series"))
+        self.newton.predictor.restore(whole._part("hints/predictor"))
+        self.work.notes = whole._part("hints/notes").numbers
+        self._allowance.scale, self.estimator.speed = whole.numbers["hints/sizes"].tolist()
+        for counter, value in whole._part("stats").numbers.items():
+            setattr(self.work, counter, int(value.item()))
+        self.clock.rejections = self.work.rejected_steps

@@ -1,0 +1,178 @@
+"""The checkpoint format: a ZIP archive of a JSON header and .npy arrays; see docs/formats.md."""
+
+import io
+import json
+import math
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from numpy.lib import format as npy
+
+from subdiff._describe import Json, spell
+from subdiff._output.files import as_path, atomically, partial_path, writing
+from subdiff._types import Array, Shape
+from subdiff._version import __version__
+from subdiff._workspace import Snapshot
+from subdiff.errors import CheckpointError, OutputError, SubdiffError
+from subdiff.space.base import SpatialOperator
+from subdiff.space.domain import Domain
+
+FORMAT, VERSION = "subdiff checkpoint", 1
+_HEADER, _DOUBLE = "subdiff.json", np.dtype("<f8")
+
+
+def _layout(operator: SpatialOperator) -> dict[str, Json]:
+    """Return what tells one grid from another."""
+    grid = operator.grid
+    # Weighted with the node's number, so that the same nodes in another order differ.
+    nodes: list[Json] = [
+        [float(x.min()), float(x.max()), float(x.ravel() ** 2 @ np.linspace(1, 2, x.size))]
+        for x in grid._whole_x
+    ]
+    return {
+        "shape": list(grid._team.whole_shape(grid.shape)),
+        "coordinates": nodes,
+        "volume": grid.integrate(1.0),
+        "species": list(operator.species),
+    }
+
+
+def check_target(path: Path) -> None:
+    """Raise unless a checkpoint can be written there without destroying anything else."""
+    with writing(path):
+        if path.exists() and (path.is_dir() or path.stat().st_size):
+            with path.open("rb") as file:
+                if file.read(30 + len(_HEADER))[30:] != _HEADER.encode():  # the first member's name
+                    raise OutputError(
+                        f"path='{path}' exists and is not a checkpoint; choose another."
+                    )
+        probe = partial_path(path.resolve())
+        probe.touch()
+        probe.unlink()
+
+
+def write(
+    path: Path, operator: SpatialOperator, about: Mapping[str, Json], state: Snapshot
+) -> None:
+    """Write a checkpoint. Under MPI, fields pass through the root one at a time."""
+    grid = operator.grid
+    header = {"format": FORMAT, "version": VERSION, "written_by": __version__, **about}
+    header |= {"grid": _layout(operator), "numbers": [*state.numbers], "fields": [*state.fields]}
+    with ExitStack() as stack:
+        root = grid._team.is_root
+        target = stack.enter_context(atomically(path)) if root else io.BytesIO()
+        archive = stack.enter_context(zipfile.ZipFile(target, "w"))
+        archive.writestr(_HEADER, json.dumps(header, indent=1))
+        for k, values in enumerate(state.numbers.values() if root else ()):
+            with archive.open(f"numbers/{k}.npy", "w", force_zip64=True) as member:
+                _write_header(member, np.shape(values))
+                member.write(np.asarray(values, _DOUBLE).tobytes())
+        for k, values in enumerate(state.fields.values()):
+            lead = values.shape[: values.ndim - len(grid.shape)]
+            with archive.open(f"fields/{k}.npy", "w", force_zip64=True) as member:
+                _write_header(member, lead + grid._team.whole_shape(grid.shape))
+                for field in values.reshape(math.prod(lead), *grid.shape):
+                    if (whole := grid._team.gather(field)) is not None:
+                        member.write(np.asarray(whole, _DOUBLE).tobytes())
+
+
+def _write_header(member: IO[bytes], shape: Shape) -> None:
+    npy.write_array_header_1_0(
+        member, {"descr": _DOUBLE.str, "fortran_order": False, "shape": shape}
+    )
+
+
+@contextmanager
+def reading(
+    path: object, operator: SpatialOperator, scheme: Json
+) -> Iterator[tuple[str, Snapshot]]:
+    """Yield the name and the state of the stored run; errors in the block get the path too."""
+    file = as_path(path)
+    try:
+        yield _read(file, operator, scheme)
+    except CheckpointError as error:
+        error.args = (f"cannot resume from path='{file}': {error}",)
+        raise
+
+
+def _read(path: Path, operator: SpatialOperator, scheme: Json) -> tuple[str, Snapshot]:
+    layout = _layout(operator)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            header = json.loads(archive.read(_HEADER))
+            if header["format"] != FORMAT:
+                raise KeyError(FORMAT)
+            if header["version"] > VERSION:
+                raise CheckpointError(
+                    f"it has format version {header['version']}, from a newer subdiff "
+                    f"({header.get('written_by')}); this one reads up to {VERSION}. Upgrade subdiff."
+                )
+            _compare("scheme", header["scheme"], scheme, spell(header["settings"]["caputo"]))
+            _compare("grid", header["grid"], layout, spell(header["settings"]["operator"]))
+            state = Snapshot()
+            for k, name in enumerate(header["numbers"]):
+                with archive.open(f"numbers/{k}.npy") as member:
+                    shape = _read_header(member)
+                    state.numbers[name] = (
+                        np.frombuffer(member.read(), _DOUBLE).reshape(shape).copy()
+                    )
+            for k, name in enumerate(header["fields"]):
+                with archive.open(f"fields/{k}.npy") as member:
+                    state.fields[name] = _read_fields(member, operator.grid)
+            return str(header["run"]), state
+    except (SubdiffError, MemoryError):
+        raise
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise CheckpointError(f"{error.strerror}. Check the path, or start with run().") from error
+    except Exception as error:  # damage can surface as almost any error of zipfile, json or NumPy
+        raise CheckpointError(
+            f"it is truncated, damaged or not a checkpoint ({error!r}). Use an earlier copy."
+        ) from error
+
+
+def _read_header(member: IO[bytes]) -> Shape:
+    npy.read_magic(member)
+    shape, transposed, dtype = npy.read_array_header_1_0(member)
+    if transposed or dtype != _DOUBLE:
+        raise ValueError(f"an array of type {dtype}")
+    return tuple(shape)
+
+
+def _read_fields(member: IO[bytes], grid: Domain) -> Array:
+    team, shape = grid._team, _read_header(member)
+    whole = team.whole_shape(grid.shape)
+    lead = shape[: len(shape) - len(whole)]
+    fields = np.empty((math.prod(lead), *grid.shape))
+    for field in fields:
+        data = member.read(8 * math.prod(whole)) if team.is_root else None
+        field[:] = team.scatter(
+            np.frombuffer(data, _DOUBLE).reshape(whole) if data is not None else field
+        )
+    if team.is_root and member.read(1):  # the checksum is verified only at the end
+        raise ValueError("an array longer than its header says")
+    return fields.reshape(lead + grid.shape)
+
+
+def _compare(what: str, stored: Json, ours: Json, made_with: str) -> None:
+    if isinstance(stored, dict) and isinstance(ours, dict):
+        for key in stored:
+            if not _same(stored[key], ours.get(key)):
+                values = "" if key == "alpha" else f" ({stored[key]} there, {ours.get(key)} here)"
+                raise CheckpointError(
+                    f"the {what} does not match the stepper's in its {key}{values}. It was written "
+                    f"with {made_with}; resume with that."
+                )
+    elif not _same(stored, ours):
+        raise CheckpointError(f"the {what} does not match. It was written with {made_with}.")
+
+
+def _same(a: Json, b: Json) -> bool:
+    if isinstance(a, list) and isinstance(b, list):
+        return len(a) == len(b) and all(map(_same, a, b))
+    if isinstance(a, float) and isinstance(b, float):
+        return math.isclose(a, b, rel_tol=1e-12)
+    return a == b

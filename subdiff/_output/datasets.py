@@ -1,0 +1,35 @@
+"""Solutions as xarray datasets."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from subdiff._extras import needs_extra
+from subdiff._output import layout
+
+with needs_extra("xarray", "to_xarray"):
+    import xarray
+
+if TYPE_CHECKING:
+    from subdiff.solution import Solution
+
+
+def to_xarray(solution: Solution) -> xarray.Dataset:
+    """Do `Solution.to_xarray`."""
+    grid = layout.serial_grid(solution, "to_xarray")
+    dims, coordinates = layout.coordinates(grid)
+    names = layout.variables(grid, solution.species)
+    frames = solution.u.reshape(len(solution.t), len(names), *grid.shape)
+    dataset = xarray.Dataset(
+        {name: (("time", *dims), frames[:, k]) for k, name in enumerate(names)},
+        {"time": solution.t, **coordinates},
+        layout.attributes(solution.settings, solution.species),
+    )
+    for name, series in solution.series.items():
+        key = f"{name}_series" if name in dataset.variables or name == "species" else name
+        axes = [f"{key}_time", *(f"{key}_{k}" for k in range(1, series.values.ndim))]
+        labels: dict[str, object] = {axes[0]: series.t}
+        if series.species:
+            axes[1], labels["species"] = "species", list(series.species)
+        dataset[key] = xarray.DataArray(series.values, labels, axes)
+    return dataset

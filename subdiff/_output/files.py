@@ -1,0 +1,62 @@
+"""Writing files so that a failure destroys nothing."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from subdiff import _checks as check
+from subdiff.errors import ArgumentTypeError, OutputError, SubdiffError
+
+
+def as_path(path: object) -> Path:
+    """Return a user's path."""
+    if not isinstance(path, str | os.PathLike):
+        raise ArgumentTypeError(f"path must be a string or a pathlib.Path, got {check.show(path)}.")
+    return Path(path).expanduser()
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn the system's errors in the block into ours."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:  # netCDF4 raises the latter
+        if isinstance(error, SubdiffError):
+            raise
+        raise OutputError(
+            f"cannot write path='{path}': {getattr(error, 'strerror', None) or error}. Check that "
+            "its folder exists, may be written to, and has room."
+        ) from error
+
+
+def partial_path(path: Path) -> Path:
+    """Return the name under which a file is written before it takes its own."""
+    return path.with_name(f".{path.name}.partial")
+
+
+@contextmanager
+def atomically(path: Path) -> Iterator[Path]:
+    """Yield a path to write to, which replaces ``path`` once it is whole and on the disk."""
+    with writing(path):
+        target = path.resolve()  # so that a link is written through, not replaced
+        partial = partial_path(target)
+        try:
+            yield partial
+            flush(partial)
+            partial.replace(target)
+        finally:
+            with suppress(OSError):
+                partial.unlink()
+
+
+def flush(path: Path) -> None:
+    """Wait until a file is on the disk."""
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+def refuse_overwrite(path: Path, overwrite: bool) -> None:
+    """Raise if the file exists and may not be replaced."""
+    if path.exists() and not overwrite:
+        raise OutputError(f"path='{path}' exists; choose another, or pass overwrite=True.")

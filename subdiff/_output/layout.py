@@ -1,0 +1,79 @@
+"""How fields are named and laid out in files, datasets and pictures."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from subdiff._describe import Json, spell
+from subdiff._types import Array
+from subdiff._version import __version__
+from subdiff.errors import ArgumentError
+from subdiff.space.domain import Domain
+
+if TYPE_CHECKING:
+    from subdiff.solution import Solution
+
+VERSION = 1
+
+
+def serial_grid(solution: Solution, feature: str) -> Domain:
+    """Return the grid of a solution that one process holds whole."""
+    grid = solution.grid
+    if grid._team.whole_shape(grid.shape) != grid.shape:
+        raise ArgumentError(
+            f"{feature} needs the whole field, but this solution is split over MPI ranks; "
+            "write it with NetCDFWriter, and open that file."
+        )
+    return grid
+
+
+def frames(solution: Solution) -> tuple[Array, Array]:
+    """Return the saved times and frames, or the last state of a run that ended before the first."""
+    return (
+        (solution.t, solution.u) if solution.t.size else (solution.times[-1:], solution.final[None])
+    )
+
+
+def coordinates(grid: Domain) -> tuple[tuple[str, ...], dict[str, tuple[tuple[str, ...], Array]]]:
+    """Return the dimensions of a field, and the dimensions and values of each coordinate."""
+    axes = dict(zip(grid._axis_names, grid._whole_x, strict=True))
+    shape = np.broadcast_shapes(*(x.shape for x in axes.values()))
+    if len(shape) == len(axes) and all(
+        x.size == n for x, n in zip(axes.values(), shape, strict=True)
+    ):
+        return tuple(axes), {name: ((name,), x.ravel()) for name, x in axes.items()}
+    dims = ("node",) if len(shape) == 1 else tuple(f"node_{k}" for k in range(len(shape)))
+    return dims, {name: (dims, np.broadcast_to(x, shape)) for name, x in axes.items()}
+
+
+def variables(grid: Domain, species: tuple[str, ...]) -> tuple[str, ...]:
+    """Return the name of the variable of each species."""
+    taken = {"time", "node", *grid._axis_names}
+    for name in species:
+        if name in taken or "/" in name or name != name.strip() or not name[:1].isalnum():
+            raise ArgumentError(
+                f"the species {name!r} cannot name a variable; rename it to start with a letter, "
+                f"hold no slash, and differ from {sorted(taken)}."
+            )
+    return species or ("u",)
+
+
+def attributes(
+    settings: Mapping[str, Json], species: tuple[str, ...]
+) -> dict[str, str | int | float]:
+    """Return the global attributes: the settings for people to read, and as JSON."""
+    found: dict[str, str | int | float] = {
+        "subdiff_format": VERSION,
+        "subdiff_version": __version__,
+        "species": json.dumps(species),
+        "settings": json.dumps(settings),
+    }
+    found |= {name: spell(value) for name, value in settings.items() if value is not None}
+    caputo = settings.get("caputo")
+    if isinstance(caputo, dict) and isinstance(alpha := caputo.get("alpha"), float):
+        found["alpha"] = alpha
+    return found

@@ -1,0 +1,206 @@
+"""Pictures of solutions, series and convergence studies."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from subdiff import _checks as check
+from subdiff._extras import needs_extra
+from subdiff._output import layout
+from subdiff._types import Array
+from subdiff.errors import ArgumentError
+from subdiff.space.elements import NodeSet
+
+with needs_extra("plot", "plotting"):
+    from matplotlib import colormaps, pyplot
+    from matplotlib.animation import FuncAnimation
+    from matplotlib.axes import Axes
+
+if TYPE_CHECKING:
+    from subdiff.solution import Solution, TimeSeries
+
+Style = dict[str, Any]
+_DASHES = ("-", "--", ":", "-.")
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        return pyplot.subplots(layout="constrained")[1]
+    return check.instance("ax", ax, Axes, "plt.gca()")
+
+
+class _View:
+    """The frames of a solution, cut down to one or two dimensions."""
+
+    def __init__(
+        self, solution: Solution, species: str | None, section: Mapping[str, float] | None
+    ) -> None:
+        self.grid = grid = layout.serial_grid(solution, "plotting")
+        self.t, frames = layout.frames(solution)
+        self.names = list(solution.species or ("u",))
+        self.frames = frames.reshape(len(self.t), len(self.names), *grid.shape)
+        if species is not None:
+            if species not in self.names:
+                raise ArgumentError(f"species={species!r} is unknown; use one of {self.names}.")
+            k = self.names.index(species)
+            self.names, self.frames = [species], self.frames[:, k : k + 1]
+        dims, coordinates = layout.coordinates(grid)
+        self.x = {name: values.ravel() for name, (_, values) in coordinates.items()}
+        self.structured, self.note = dims == tuple(coordinates), ""
+        if section is None and len(dims) == 3 and self.structured:
+            section = {dims[2]: float(np.median(self.x[dims[2]]))}
+        for name, position in (section or {}).items():
+            self._cut(name, check.real(f"section[{name!r}]", position))
+        if len(self.x) > 2:
+            raise ArgumentError("this 3-D solution cannot be plotted; use to_vtk() and ParaView.")
+
+    def _cut(self, name: str, position: float) -> None:
+        if not self.structured or name not in self.x or len(self.x) == 1:
+            raise ArgumentError(
+                f"section names {name!r}; it can cut a Grid along all but one of {list(self.x)}."
+            )
+        axis, nodes = list(self.x).index(name), self.x.pop(name)
+        nearest = int(np.abs(nodes - position).argmin())
+        if abs(nodes[nearest] - position) > 1.01 * (nodes[1] - nodes[0]):
+            raise ArgumentError(
+                f"section has {name}={position}; use {nodes[0]:g} to {nodes[-1]:g}."
+            )
+        self.frames = self.frames.take(nearest, 2 + axis)
+        self.note += f", {name} = {nodes[nearest]:.3g}"
+
+    def frame_at(self, t: float) -> int:
+        k = int(np.abs(self.t - check.real("t", t)).argmin())
+        if not np.isclose(self.t[k], t, rtol=1e-6, atol=0):
+            raise ArgumentError(f"t={t} was not saved; use one of {check.show(self.t.tolist())}.")
+        return k
+
+    def title(self, k: int) -> str:
+        return f"t = {self.t[k]:.4g}{self.note}"
+
+    def curves(self, ax: Axes, k: int, style: Style, timed: bool = False) -> Callable[[int], None]:
+        """Draw frame k, and return the function that shows another in its place."""
+        ((axis, x),) = self.x.items()
+        order, lines = np.argsort(x), []
+        for i, name in enumerate(self.names):
+            words = [name] * (len(self.names) > 1) + [f"t = {self.t[k]:.4g}"] * timed
+            look = {"label": ", ".join(words) or None, "linestyle": _DASHES[i % 4 if timed else 0]}
+            lines += ax.plot(x[order], self.frames[k, i][order], **_merged(look, style))
+        ax.set(xlabel=axis, ylabel=", ".join(self.names))
+
+        def show(k: int) -> None:
+            for line, values in zip(lines, self.frames[k], strict=True):
+                line.set_ydata(values[order])
+
+        return show
+
+    def colours(self, ax: Axes, k: int, style: Style) -> Callable[[int], None]:
+        """Draw frame k, and return the function that shows another in its place."""
+        (across, x), (up, y) = self.x.items()
+        style = {"shading": "gouraud", **style}
+        if self.structured:
+            fields = self.frames[:, 0].transpose(0, 2, 1)
+            image: Any = ax.pcolormesh(x, y, fields[k], **style)
+        else:
+            fields = self.frames[:, 0].reshape(len(self.t), -1)
+            triangles = self.grid._triangles() if isinstance(self.grid, NodeSet) else None
+            image = ax.tripcolor(x, y, fields[k], triangles=triangles, **style)
+        ax.figure.colorbar(image, ax=ax, label=self.names[0])
+        ax.set(
+            xlabel=across, ylabel=up, aspect="equal" if 0.2 < np.ptp(x) / np.ptp(y) < 5 else "auto"
+        )
+        return lambda k: image.set_array(fields[k])
+
+
+def _merged(defaults: Style, style: Style) -> Style:
+    """Let the user's style win, also where it uses a short name."""
+    long = {"c": "color", "ls": "linestyle"}
+    return defaults | {long.get(key, key): value for key, value in style.items()}
+
+
+def _legend(ax: Axes) -> None:
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend()
+
+
+def plot_solution(
+    solution: Solution,
+    ax: Axes | None,
+    t: float | None,
+    species: str | None,
+    section: Mapping[str, float] | None,
+    style: Style,
+) -> Axes:
+    """Do `Solution.plot`."""
+    view = _View(solution, species, section)
+    count = len(view.t)
+    k = count - 1 if t is None else view.frame_at(t)
+    ax = _axes(ax)
+    if len(view.x) == 1 and t is None and count > 1:
+        named = np.linspace(0, count - 1, 6).round()  # a longer legend would hide the curves
+        for k in range(count):
+            look: Style = {"color": colormaps["viridis"](0.9 * k / (count - 1))}
+            view.curves(ax, k, _merged(look | ({} if k in named else {"label": None}), style), True)
+        ax.set_title(view.note.removeprefix(", "))
+    else:
+        (view.curves if len(view.x) == 1 else view.colours)(ax, k, style)
+        ax.set_title(view.title(k))
+    _legend(ax)
+    return ax
+
+
+def animate(
+    solution: Solution,
+    ax: Axes | None,
+    species: str | None,
+    section: Mapping[str, float] | None,
+    interval: float,
+    style: Style,
+) -> FuncAnimation:
+    """Do `Solution.animate`."""
+    view = _View(solution, species, section)
+    if len(view.t) < 2:
+        raise ArgumentError("the solution has a single frame; run with several times in save_at.")
+    axes = _axes(ax)
+    if len(view.x) == 1:
+        show = view.curves(axes, 0, style)
+        x = next(iter(view.x.values()))[0]
+        axes.update_datalim([(x, view.frames.min()), (x, view.frames.max())])
+        axes.autoscale_view()
+        _legend(axes)
+    else:
+        limits = {"vmin": view.frames[:, 0].min(), "vmax": view.frames[:, 0].max()}
+        show = view.colours(axes, 0, style if "norm" in style else limits | style)
+
+    def update(k: int) -> tuple[()]:
+        show(k)
+        axes.set_title(view.title(k))
+        return ()
+
+    figure: Any = axes.figure
+    return FuncAnimation(figure.figure, update, frames=len(view.t), interval=interval)
+
+
+def plot_series(series: TimeSeries, ax: Axes | None, style: Style) -> Axes:
+    """Do `TimeSeries.plot`."""
+    ax = _axes(ax)
+    for index in np.ndindex(series.values.shape[1:]):
+        words = [
+            series.species[i] if series.species and not k else f"#{i}" for k, i in enumerate(index)
+        ]
+        ax.plot(series.t, series.values[:, *index], **({"label": " ".join(words) or None} | style))
+    ax.set(xlabel="t", ylabel=series.name)
+    _legend(ax)
+    return ax
+
+
+def plot_errors(steps: Array, errors: Array, orders: Array, ax: Axes | None, style: Style) -> Axes:
+    """Do `ConvergenceStudy.plot`."""
+    ax = _axes(ax)
+    label = f"order {orders[-1]:.2f}" if orders.size else None
+    ax.loglog(steps, errors, **({"marker": "o", "label": label} | style))
+    ax.set(xlabel="steps", ylabel="error")
+    _legend(ax)
+    return ax

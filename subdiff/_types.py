@@ -1,0 +1,35 @@
+"""Type aliases that the whole package shares."""
+
+from collections.abc import Callable, Sequence
+from os import PathLike
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+Array: TypeAlias = NDArray[np.float64]
+"""An array of float64."""
+
+Vector: TypeAlias = NDArray[np.inexact]
+"""A field in a linear system: real, or complex if the shift is."""
+
+Coordinates: TypeAlias = tuple[Array, ...]
+"""One array per axis; together they broadcast to the shape of a field."""
+
+Matrix: TypeAlias = sparse.sparray | sparse.spmatrix
+"""A SciPy sparse matrix of any format."""
+
+Values: TypeAlias = ArrayLike | Sequence["Values"]
+"""A number or an array; for several species, a sequence of these."""
+
+SpaceData: TypeAlias = Values | Callable[[Coordinates], Values] | Sequence["SpaceData"]
+"""A number, an array or a function ``k(x)``; or one of these per species or axis."""
+
+TimeData: TypeAlias = Values | Callable[[Coordinates, float], Values] | Sequence["TimeData"]
+"""A number, an array or a function ``g(x, t)``; or one of these per species."""
+
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+Shape: TypeAlias = tuple[int, ...]
+FilePath: TypeAlias = str | PathLike[str]

@@ -1,0 +1,1 @@
+"""Approximations of the Caputo derivative: local weights and history."""

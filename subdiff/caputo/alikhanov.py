@@ -1,0 +1,126 @@
+"""Alikhanov's L2-1σ formula on nonuniform meshes."""
+
+import math
+
+import attrs
+import numpy as np
+
+from subdiff import _checks as check
+from subdiff._types import Array
+from subdiff._workspace import Snapshot
+from subdiff.caputo.base import Memory, RunPlan, StepRule
+from subdiff.caputo.exponentials import LEAST_TOL
+from subdiff.caputo.history import History, stored_fields
+from subdiff.caputo.kernels import PowerSum
+from subdiff.caputo.scheme import FEWER_MODES, KernelScheme, make_rule
+
+
+@attrs.frozen(slots=False)
+class Alikhanov(KernelScheme):
+    """The L2-1σ formula with fast history: order 2 on a mesh graded with γ = 2/α.
+
+    The equation is met at t_n - ατ/2. For α = 1 this is the midpoint rule, which does not damp
+    rough data on a fixed mesh; `Collocation` does.
+
+    Parameters
+    ----------
+    alpha : float, MemoryKernel, or a sequence of these
+        The order α in (0, 1] or a kernel; for several species, one for all or one for each.
+    tol : float
+        The relative error of the sum of exponentials that stands for the kernel.
+    """
+
+    tol: float = attrs.field(default=1e-12, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
+        check.settle(self, tol=check.tolerance("tol", self.tol, LEAST_TOL))
+
+    def _stage(self, step: float) -> float:
+        """Return the c at which a quadratic and its chord have the same derivative: 1 - α/2.
+
+        For other kernels it depends on the step, and species that differ share the mean.
+        """
+        c = 1 - self._top_order / 2
+        first = self._kernels[0]
+        if len(self._kernels) > 1 or first.rate or first.orders.size + bool(first.instant) > 1:
+            for _ in range(4):
+                moments = [k.moments(np.array(c * step), 2) for k in self._kernels]
+                c = float(np.mean([whole / (whole - linear) for whole, linear in moments])) / 2
+        return c
+
+    def _memory(self, kernel: PowerSum, plan: RunPlan) -> Memory:
+        return _AlikhanovMemory(self, kernel, plan)
+
+    def _orders(self) -> tuple[float, float]:
+        return 2, 2
+
+    def _stored_fields(self, plan: RunPlan) -> tuple[int, str]:
+        return max(stored_fields(k, self.tol, plan, 2) for k in self._kernels) + 3, FEWER_MODES
+
+
+class _AlikhanovMemory(Memory):
+    """On each past interval u is the quadratic through its ends and the next level.
+
+    So the last interval's bend, the coefficient of P_1 in τu', depends on the step being taken,
+    and the interval joins the history one step late.
+    """
+
+    def __init__(self, scheme: Alikhanov, kernel: PowerSum, plan: RunPlan) -> None:
+        self._scheme, self._kernel, self._plan = scheme, kernel, plan
+        self._history = History(kernel, scheme.tol, plan, 2)
+        self._probes = scheme._probe_nodes(plan, 0.25, 1.0)
+        # The last interval: its increment, and its bend as seen from the interval before it.
+        self._last = np.zeros((2, math.prod(plan.shape)))
+        self._t = self._t_next = self._c = 0.0
+
+    def _bends(self) -> tuple[Array, Array]:
+        """Return the bends of the last and the present interval.
+
+        Each is three factors: of the present increment, and of the two rows of ``_last``.
+        """
+        if self._t == 0:
+            return np.zeros(3), np.zeros(3)
+        r = (self._t - self._history.edges[-1]) / (self._t_next - self._t)
+        # An adaptive step that is cut short at a kink must not bend the long step before it.
+        cut_short = self._plan.times is None and r > 2
+        last = np.array([0.0, 0.0, 1.0]) if cut_short else np.array([r, -1, 0]) * (r / (1 + r))
+        # After a much shorter step, as at a singularity, its slope says little about this one.
+        return last, np.array([1, -1 / r, 0]) / (1 + r) if r > 0.19 else np.zeros(3)
+
+    def propose(self, t: float, t_next: float) -> StepRule:
+        self._t_next, step = t_next, t_next - t
+        self._c = c = self._scheme._stage(step)
+        offsets = step * np.array([c, *self._probes])
+        self._history.reach(t_next)
+        local = self._kernel.moments(offsets, 2) / step
+        factors = np.zeros((len(offsets), 3))
+        factors[:, 0] = local[:, 0]
+        if t > 0:
+            last, present = self._bends()
+            width = np.array([t - self._history.edges[-1]])
+            weights = self._history.weights(offsets[:, None], width)
+            factors[:, 1] += weights[:, 0]
+            factors += weights[:, 1:] * last
+            # By the choice of c this term vanishes, unless species differ in their order.
+            factors[0] += ((2 * c - 1) * local[0, 0] - 2 * c * local[0, 1]) * present
+        history = self._history.evaluate(t, offsets)
+        history += factors[:, 1:] @ self._last
+        return make_rule((c, *self._probes), factors[:, :1] / c, history, self._plan.shape)
+
+    def accept(self, increments: Array) -> None:
+        fields = np.vstack([increments.ravel() / self._c, self._last])
+        last, present = self._bends()
+        if self._t > 0:
+            self._history.push(self._t, np.array([[0, 1, 0], last]) @ fields)
+        self._last, self._t = np.array([[1, 0, 0], present]) @ fields, self._t_next
+
+    def snapshot(self) -> Snapshot:
+        snapshot = self._history.snapshot()
+        snapshot.numbers["t"] = np.array([self._t])
+        snapshot.fields["last"] = self._last.reshape(2, *self._plan.shape)
+        return snapshot
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self._history.restore(snapshot)
+        self._t, self._last = snapshot.numbers["t"].item(), snapshot.fields["last"].reshape(2, -1)

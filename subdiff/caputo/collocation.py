@@ -1,0 +1,117 @@
+"""Collocation at the right Radau points."""
+
+from functools import lru_cache
+from typing import ClassVar
+
+import attrs
+import numpy as np
+from numpy.polynomial import Legendre, Polynomial
+from scipy import special
+
+from subdiff import _checks as check
+from subdiff._types import Array
+from subdiff._workspace import Snapshot
+from subdiff.caputo.base import Memory, RunPlan, StepRule
+from subdiff.caputo.exponentials import LEAST_TOL
+from subdiff.caputo.history import History, stored_fields
+from subdiff.caputo.kernels import PowerSum
+from subdiff.caputo.scheme import FEWER_MODES, KernelScheme, make_rule
+from subdiff.errors import ArgumentError
+
+_HIGHEST_DEGREE = 7
+
+
+@attrs.frozen(slots=False)
+class Collocation(KernelScheme):
+    """Piecewise polynomials that meet the equation at the right Radau points, with fast history.
+
+    The order is degree + 1 - α or better, on a mesh graded with γ = (degree + 1 - α)/α or on an
+    `AdaptiveMesh`. Newton's method is iterated to convergence. For α = 1 this is Radau IIA.
+
+    Parameters
+    ----------
+    alpha : float, MemoryKernel, or a sequence of these
+        The order α in (0, 1] or a kernel; for several species, one for all or one for each.
+    degree : int
+        The degree of the polynomials and the number of stages, 1 to 7.
+    tol : float
+        The relative error of the sum of exponentials that stands for the kernel.
+    """
+
+    degree: int = 5
+    tol: float = attrs.field(default=1e-13, kw_only=True)
+    linearized: ClassVar[bool] = False
+
+    def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
+        degree = check.integer("degree", self.degree, 1)
+        if degree > _HIGHEST_DEGREE:
+            raise ArgumentError(
+                f"degree must be at most {_HIGHEST_DEGREE}, got {degree}; "
+                "beyond that, rounding eats what the order gains."
+            )
+        check.settle(self, degree=degree, tol=check.tolerance("tol", self.tol, LEAST_TOL))
+
+    def _memory(self, kernel: PowerSum, plan: RunPlan) -> Memory:
+        probes = self._probe_nodes(plan, radau_nodes(self.degree)[0] / 2)
+        return CollocationMemory(kernel, self.tol, plan, self.degree, probes)
+
+    def _orders(self) -> tuple[float, float]:
+        return self.degree + 1, self.degree + 1 - self._top_order
+
+    def _stored_fields(self, plan: RunPlan) -> tuple[int, str]:
+        history = max(stored_fields(k, self.tol, plan, self.degree) for k in self._kernels)
+        return history + 7 * self.degree, FEWER_MODES
+
+
+@lru_cache
+def radau_nodes(degree: int) -> tuple[float, ...]:
+    """Return the right Radau points of (0, 1]."""
+    inner = special.roots_jacobi(degree - 1, 1, 0)[0].tolist() if degree > 1 else []
+    return (*((x + 1) / 2 for x in inner), 1.0)
+
+
+@lru_cache
+def _tables(degree: int, points: tuple[float, ...]) -> tuple[Array, Array]:
+    """Return the matrix from stage increments to Legendre coefficients of τu', and T.
+
+    T[i, j, m] is the coefficient of ρ^m in the j-th Legendre polynomial at points[i] (1 - ρ).
+    """
+    basis = [Legendre.basis(j, domain=[0, 1]) for j in range(degree)]
+    integrals = np.array([p.integ(lbnd=0)(np.array(radau_nodes(degree))) for p in basis]).T
+    table = np.zeros((len(points), degree, degree))
+    for i, c in enumerate(points):
+        for j, p in enumerate(basis):
+            coefficients = p.convert(kind=Polynomial)(Polynomial([c, -c])).coef
+            table[i, j, : len(coefficients)] = coefficients
+    return np.asarray(np.linalg.inv(integrals), dtype=np.float64), table
+
+
+class CollocationMemory(Memory):
+    """The history of a collocation polynomial; degree 1 is L1."""
+
+    def __init__(
+        self, kernel: PowerSum, tol: float, plan: RunPlan, degree: int, probes: tuple[float, ...]
+    ) -> None:
+        self._kernel, self._shape, self._degree = kernel, plan.shape, degree
+        self._points = radau_nodes(degree) + probes
+        self._to_legendre, self._table = _tables(degree, self._points)
+        self._history = History(kernel, tol, plan, degree)
+        self._t_next = 0.0
+
+    def propose(self, t: float, t_next: float) -> StepRule:
+        self._t_next, step = t_next, t_next - t
+        offsets = step * np.array(self._points)
+        local = self._table @ self._kernel.moments(offsets, self._degree)[:, :, None]
+        weights = local[:, :, 0] @ self._to_legendre / step
+        self._history.reach(t_next)
+        return make_rule(self._points, weights, self._history.evaluate(t, offsets), self._shape)
+
+    def accept(self, increments: Array) -> None:
+        self._history.push(self._t_next, self._to_legendre @ increments.reshape(self._degree, -1))
+
+    def snapshot(self) -> Snapshot:
+        return self._history.snapshot()
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self._history.restore(snapshot)

@@ -1,0 +1,198 @@
+"""Kernels as sums of exponentials.
+
+The trapezoid rule in log θ, applied to the kernel's Laplace representation, gives an endless
+ladder of exponents e^(jh) with positive weights. The slow ones, below 6/T, are merged into their
+own Gauss rule. The fast ones are cut off where they have died out at the shortest lag of
+interest, so the ladder can be lengthened or shortened at any time.
+"""
+
+import math
+
+import attrs
+import numpy as np
+from numpy.polynomial import chebyshev, legendre
+from numpy.typing import ArrayLike
+
+from subdiff import _checks as check
+from subdiff._types import Array
+from subdiff.caputo.kernels import MemoryKernel, PowerSum, as_kernel, power_sum
+from subdiff.errors import ArgumentError
+
+LEAST_TOL = 1e-14
+_SLOW = 6.0  # modes with θT below this are merged
+_CHEBYSHEV = 20  # nodes that interpolate e^(-θt) to rounding for 0 ≤ θt ≤ _SLOW
+
+
+class Ladder:
+    """The exponentials of a kernel for lags up to ``horizon``, slowest first.
+
+    With ``extendable``, the slow modes sit at Chebyshev points and give the same sum. They are
+    more, but any other slow mode can be interpolated from them, as a later horizon needs.
+    """
+
+    def __init__(self, kernel: PowerSum, tol: float, horizon: float, extendable: bool) -> None:
+        self.kernel, self.horizon = kernel, horizon
+        # The rule errs by 2|Γ(α + iy)|/Γ(α) < 5 √y e^(-πy/2), with y = 2π/h. Spend tol/2 on that,
+        # and tol/4 on the first mode dropped, h x e^-x at x = θt. Neither bound depends on α.
+        y = x = 20.0
+        for _ in range(5):
+            y = max(2 / math.pi * math.log(10 * math.sqrt(y) / tol), 4.0)
+            x = max(math.log(8 * math.pi / y * x / tol), 4.0)
+        self._spacing = math.floor(2048 * math.pi / y) / 1024  # so that j·h is exact
+        self._dead = x
+        self._first = math.floor(math.log(_SLOW / horizon) / self._spacing) + 1
+        self._slow = np.empty((2, 0))
+        if kernel.orders.size:
+            points = min(math.ceil(2.5 - 0.46 * math.log10(tol)), 9)
+            nodes, weights = self._merged(points)
+            if extendable:
+                weights = weights @ self._interpolation(nodes)
+                nodes = (chebyshev.chebpts1(_CHEBYSHEV) + 1) * _SLOW / 2 / horizon
+            self._slow = np.array([nodes, weights])
+        self._modes = self._slow + np.array([[kernel.rate], [0.0]])
+
+    def _rungs(self, start: int, stop: int) -> tuple[Array, Array]:
+        nodes = np.exp(self._spacing * np.arange(start, stop))
+        return nodes, self._spacing * (nodes[:, None] ** self.kernel.orders @ self.kernel.spectrum)
+
+    def _merged(self, points: int) -> tuple[Array, Array]:
+        """Return the Gauss rule for all the rungs below the first."""
+        start = self._first - math.ceil(42 / self._spacing)
+        nodes, weights = self._rungs(start, self._first)
+        # Still slower modes are constant to rounding: their weights are a geometric series.
+        orders = self.kernel.orders
+        tail = self.kernel.spectrum * nodes[0] ** orders / np.expm1(self._spacing * orders)
+        weights[0] += self._spacing * tail.sum()
+        # Lanczos' method, orthogonalising twice; the rule is read off the projected matrix.
+        x = nodes * self.horizon
+        basis = np.zeros((points, len(x)))
+        vector = np.sqrt(weights / weights.sum())
+        for k in range(points):
+            for _ in range(2):
+                vector = vector - (basis @ vector) @ basis
+            basis[k] = vector / np.linalg.norm(vector)
+            vector = x * basis[k]
+        roots, vectors = np.linalg.eigh((basis * x) @ basis.T)
+        return np.maximum(roots, 1e-18) / self.horizon, weights.sum() * vectors[0] ** 2
+
+    def _interpolation(self, nodes: Array) -> Array:
+        """Return the matrix that gives modes at the nodes from those at the Chebyshev points."""
+        known = chebyshev.chebvander(chebyshev.chebpts1(_CHEBYSHEV), _CHEBYSHEV - 1)
+        wanted = chebyshev.chebvander(nodes * (2 * self.horizon / _SLOW) - 1, _CHEBYSHEV - 1)
+        return np.asarray(np.linalg.solve(known.T, wanted.T).T)
+
+    def count(self, lag: float) -> int:
+        """Return the number of modes that matter at lags from ``lag`` on."""
+        if not self.kernel.orders.size:
+            return 0
+        last = math.floor(math.log(self._dead / lag) / self._spacing)
+        return int(self._slow.shape[1]) + max(last + 1 - self._first, 0)
+
+    def modes(self, count: int) -> tuple[Array, Array]:
+        """Return the exponents and the weights of the slowest modes."""
+        have, slow = self._modes.shape[1], self._slow.shape[1]
+        if count > have:
+            nodes, weights = self._rungs(self._first + have - slow, self._first + count - slow)
+            self._modes = np.hstack([self._modes, [nodes + self.kernel.rate, weights]])
+        return self._modes[0, :count], self._modes[1, :count]
+
+    def carry_over(self, modes: Array, later: "Ladder") -> Array:
+        """Return the rows of modes of this ladder as those of one with a later horizon."""
+        if not len(modes):
+            return modes
+        nodes = np.concatenate([later._slow[0], later._rungs(later._first, self._first)[0]])
+        carried = np.empty((len(nodes) + len(modes) - _CHEBYSHEV, modes.shape[1]))
+        np.matmul(self._interpolation(nodes), modes[:_CHEBYSHEV], out=carried[: len(nodes)])
+        carried[len(nodes) :] = modes[_CHEBYSHEV:]
+        return carried
+
+
+def decay(exponent: Array) -> Array:
+    """Return e^-exponent, kept clear of the subnormal numbers that slow a processor down."""
+    return np.exp(-np.minimum(exponent, 230.0))
+
+
+_POINTS, _WEIGHTS = legendre.leggauss(32)
+_TERMS = 8
+_QUADRATURE = legendre.legvander(_POINTS, _TERMS - 1) * _WEIGHTS[:, None] / 2
+_ASYMPTOTIC = np.array(
+    [
+        [(-1) ** k * math.comb(j + k, k) * math.perm(j, k) for j in range(_TERMS)]
+        for k in range(_TERMS)
+    ],
+    dtype=float,
+)
+
+
+def exponential_moments(x: Array, terms: int) -> Array:
+    """Return ∫_0^1 e^(-x(1 - s)) P_j(2s - 1) ds for Legendre polynomials, j along a new axis."""
+    x = np.maximum(x, 1e-300)[..., None]
+    if terms == 1:
+        return np.asarray(-np.expm1(-x) / x)
+    # The closed form cancels for small x; where it is used, its part in e^-x is below rounding.
+    near = np.exp(np.minimum(x, 40.0) * (_POINTS - 1) / 2) @ _QUADRATURE[:, :terms]
+    inverse = np.repeat(1 / np.maximum(x, 40.0), terms, axis=-1)
+    return np.where(x < 40, near, np.cumprod(inverse, axis=-1) @ _ASYMPTOTIC[:terms, :terms])
+
+
+def exponential_means(nodes: Array, weights: Array, lags: Array, widths: Array) -> Array:
+    """Return the mean of a sum of exponentials over each [lag, lag + width]."""
+    moments = exponential_moments(widths[:, None] * nodes, 1)[..., 0]
+    return (decay(lags[..., None] * nodes) * moments) @ weights
+
+
+@attrs.frozen(eq=False, repr=False)
+class SumOfExponentials:
+    """The function Σ_l weights[l] · exp(-nodes[l] · t); call it with times.
+
+    Attributes
+    ----------
+    nodes : array
+        The positive exponents θ, increasing.
+    weights : array
+        The positive weights ϖ.
+    """
+
+    nodes: Array
+    weights: Array
+
+    def __call__(self, t: ArrayLike) -> Array:
+        return np.asarray(np.exp(-check.array("t", t)[..., None] * self.nodes) @ self.weights)
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    def __repr__(self) -> str:
+        return f"SumOfExponentials(<{len(self)} terms>)"
+
+
+def sum_of_exponentials(
+    alpha: float | MemoryKernel, t_min: float, t_max: float, tol: float = 1e-12
+) -> SumOfExponentials:
+    """Approximate the kernel t^(-α) / Γ(1 - α) by a sum of exponentials.
+
+    Parameters
+    ----------
+    alpha : float or MemoryKernel
+        The order α, or a kernel. A term of order 1 is zero for t > 0 and adds nothing.
+    t_min, t_max : float
+        The interval on which the sum is to hold.
+    tol : float
+        The largest relative error on the interval, at least 1e-14.
+
+    Returns
+    -------
+    SumOfExponentials
+
+    Examples
+    --------
+    >>> len(sd.sum_of_exponentials(0.5, 1e-6, 1.0, 1e-12))
+    59
+    """
+    kernel = power_sum(as_kernel("alpha", alpha))
+    t_min, t_max = check.at_least("t_min", t_min, 1e-290), check.positive("t_max", t_max)
+    if t_min > t_max:
+        raise ArgumentError(f"t_min={t_min} is above t_max={t_max}; swap them.")
+    ladder = Ladder(kernel, check.tolerance("tol", tol, LEAST_TOL), t_max, extendable=False)
+    nodes, weights = ladder.modes(ladder.count(t_min))
+    return SumOfExponentials(check.locked(nodes), check.locked(weights))

@@ -1,0 +1,157 @@
+"""The history integral of a piecewise polynomial, in memory that does not grow with the run.
+
+On each past interval τ u' is a sum of Legendre polynomials whose coefficients are fields. The
+latest intervals are kept as they are. Older ones are folded, a block at a time, into the modes
+∫ e^(-θ(t - s)) u'(s) ds, which turns the memory-bound recurrence into matrix products.
+
+The last interval is never folded. So whatever step comes next, the modes are only looked at from
+a lag of at least that interval's length: faster modes can be dropped, and if shorter steps call
+for them again, they start from zero.
+"""
+
+import math
+
+import numpy as np
+
+from subdiff._types import Array
+from subdiff._workspace import Snapshot
+from subdiff.caputo.base import RunPlan
+from subdiff.caputo.exponentials import Ladder, decay, exponential_moments
+from subdiff.caputo.kernels import PowerSum
+
+_BLOCK = 16  # fields folded at a time
+_CHUNK = 4096  # nodes folded at a time, so that their modes stay in the cache
+_LOOKAHEAD = 100.0  # with adaptive steps the horizon is moved on to this multiple of t
+
+
+def stored_fields(kernel: PowerSum, tol: float, plan: RunPlan, terms: int) -> int:
+    """Estimate the largest number of fields that a history holds."""
+    if plan.times is None:
+        return Ladder(kernel, tol, _LOOKAHEAD, True).count(0.01) + _BLOCK + terms
+    block = _block(terms)
+    gaps = np.diff(plan.times)[block::block]
+    modes = Ladder(kernel, tol, plan.t_end, plan.restartable).count(gaps.min()) if gaps.size else 0
+    return modes + (block + 1) * terms
+
+
+def _block(terms: int) -> int:
+    return max(_BLOCK // terms, 2)
+
+
+class History:
+    """Evaluates ∫ k(t - s) u'(s) ds over the intervals pushed so far, at any later t."""
+
+    def __init__(self, kernel: PowerSum, tol: float, plan: RunPlan, terms: int) -> None:
+        self._kernel, self._tol, self._plan, self._terms = kernel, tol, plan, terms
+        size = math.prod(plan.shape)
+        self.recent = np.empty(((_block(terms) + 1) * terms, size))
+        self.edges = [0.0]  # of the recent intervals; the modes stand at the first
+        self._modes = np.empty((0, size))
+        self._ladder = self._ladder_to(1e-200 if plan.times is None else plan.t_end)
+
+    def _ladder_to(self, horizon: float) -> Ladder:
+        extendable = self._plan.restartable or self._plan.times is None
+        return Ladder(self._kernel, self._tol, horizon, extendable)
+
+    def reach(self, t: float) -> None:
+        """Make the exponentials valid up to the time ``t``."""
+        if t > self._ladder.horizon:
+            known = self._plan.times is not None
+            later = self._ladder_to(self._plan.t_end if known else _LOOKAHEAD * t)
+            self._modes = self._ladder.carry_over(self._modes, later)
+            self._ladder = later
+
+    def weights(self, lags: Array, widths: Array) -> Array:
+        """Return what each term of intervals of these widths contributes, so long after their ends.
+
+        ``lags`` has shape (points, intervals), the result (points, intervals * terms).
+        """
+        nodes, weights = self._ladder.modes(self._ladder.count(lags.min()))
+        moments = exponential_moments(widths[:, None] * nodes, self._terms)
+        found = (decay(lags.T[:, :, None] * nodes) * weights) @ moments
+        return found.transpose(1, 0, 2).reshape(len(lags), -1)
+
+    def _mode_weights(self, lags: Array) -> Array:
+        nodes, weights = self._ladder.modes(len(self._modes))
+        return weights * decay(lags[:, None] * nodes)
+
+    def evaluate(self, t: float, offsets: Array) -> Array:
+        """Return the integral at the times ``t + offsets``, one flat field per row."""
+        edges = np.array(self.edges)
+        if len(edges) == 1:
+            return np.zeros((len(offsets), self.recent.shape[1]))
+        lags = (t - edges) + offsets[:, None]  # in this order, short offsets keep their digits
+        weights = self.weights(lags[:, 1:], edges[1:] - edges[:-1])
+        values = weights @ self.recent[: weights.shape[1]]
+        if len(self._modes):
+            values += self._mode_weights(lags[:, 0]) @ self._modes
+        return values
+
+    def push(self, t_next: float, coefficients: Array) -> None:
+        """Add the interval that ends at ``t_next``, with one field of coefficients per term."""
+        start = (len(self.edges) - 1) * self._terms
+        self.recent[start : start + self._terms] = coefficients.reshape(self._terms, -1)
+        self.edges.append(t_next)
+        if start + self._terms == len(self.recent):
+            self.fold()
+
+    def fold(self, ahead: Array | None = None) -> None:
+        """Fold all recent intervals but the last into the modes; then do `forecast`, if asked."""
+        edges, terms = np.array(self.edges[:-1]), self._terms
+        count = self._ladder.count(self.edges[-1] - self.edges[-2])
+        nodes = self._ladder.modes(count)[0][:, None]
+        moments = exponential_moments(nodes * (edges[1:] - edges[:-1]), terms)
+        rows = (len(edges) - 1) * terms
+        intake = (decay(nodes * (edges[-1] - edges[1:]))[:, :, None] * moments).reshape(count, rows)
+        fading = decay(nodes * (edges[-1] - edges[0]))
+        self._resize(count)
+        self.edges = self.edges[-2:]
+        outlook = None if ahead is None else self._mode_weights(ahead - self.edges[0])
+        fresh = np.empty((count, min(_CHUNK, self.recent.shape[1])))
+        for start in range(0, self.recent.shape[1], _CHUNK):
+            modes = self._modes[:, start : start + _CHUNK]
+            recent = self.recent[:, start : start + _CHUNK]
+            modes *= fading
+            modes += np.matmul(intake, recent[:rows], out=fresh[:, : modes.shape[1]])
+            recent[:terms] = recent[rows : rows + terms]
+            if outlook is not None:
+                np.matmul(outlook, modes, out=recent[terms : terms + len(outlook)])
+
+    def forecast(self, ahead: Array) -> None:
+        """Write the modes' part of the integral at coming times into the free rows of `recent`."""
+        start = (len(self.edges) - 1) * self._terms
+        outlook = self._mode_weights(ahead - self.edges[0])
+        np.matmul(outlook, self._modes, out=self.recent[start : start + len(ahead)])
+
+    def _resize(self, count: int) -> None:
+        have, size = self._modes.shape
+        store = self._modes.base
+        if count <= have:
+            self._modes = self._modes[:count]
+        elif isinstance(store, np.ndarray) and store.shape[1:] == (size,) and count <= len(store):
+            self._modes = store[:count]
+            self._modes[have:] = 0
+        else:
+            # The spare rows cost nothing until they are touched.
+            grown = np.zeros((count + 2, size))[:count]
+            grown[:have] = self._modes
+            self._modes = grown
+
+    def snapshot(self) -> Snapshot:
+        """Return the state for a checkpoint."""
+        rows = (len(self.edges) - 1) * self._terms
+        return Snapshot(
+            {"edges": np.array(self.edges), "horizon": np.array([self._ladder.horizon])},
+            {
+                "recent": self.recent[:rows].reshape(rows, *self._plan.shape),
+                "modes": self._modes.reshape(len(self._modes), *self._plan.shape),
+            },
+        )
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Take over the state from a checkpoint."""
+        self.edges = snapshot.numbers["edges"].tolist()
+        self._ladder = self._ladder_to(snapshot.numbers["horizon"].item())
+        recent, modes = snapshot.fields["recent"], snapshot.fields["modes"]
+        self.recent[: len(recent)] = recent.reshape(len(recent), self.recent.shape[1])
+        self._modes = modes.reshape(len(modes), self.recent.shape[1])

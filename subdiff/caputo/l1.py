@@ -1,0 +1,224 @@
+"""The L1 formula: u is taken as linear on each step."""
+
+import math
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from subdiff import _checks as check
+from subdiff._types import Array
+from subdiff._workspace import Snapshot
+from subdiff.caputo.base import Memory, RunPlan, StepRule
+from subdiff.caputo.collocation import CollocationMemory
+from subdiff.caputo.exponentials import LEAST_TOL, Ladder, exponential_means
+from subdiff.caputo.history import History, stored_fields
+from subdiff.caputo.kernels import PowerSum
+from subdiff.caputo.scheme import FEWER_MODES, KernelScheme, make_rule
+from subdiff.errors import ArgumentError
+from subdiff.meshes.base import checked_levels
+
+
+@attrs.frozen(slots=False)
+class _L1(KernelScheme):
+    def differentiate(self, times: ArrayLike, values: ArrayLike) -> Array:
+        """Return the Caputo derivative of sampled data, taken from the first time on.
+
+        Parameters
+        ----------
+        times : array_like
+            Strictly increasing times.
+        values : array_like
+            The samples, with time on the first axis.
+
+        Returns
+        -------
+        array
+            The derivative at every time, in the shape of ``values``. The first entry is the
+            limit from the right, which is 0 for α < 1.
+
+        Examples
+        --------
+        >>> t = np.linspace(0, 0.6, 7)
+        >>> round(float(sd.FastL1(0.9).differentiate(t, t)[-1]), 10)
+        0.9987906108
+        """
+        levels, samples = check.increasing("times", times), check.array("values", values)
+        if len(levels) < 2 or samples.shape[:1] != levels.shape:
+            raise ArgumentError(
+                f"values has shape {samples.shape} for {len(levels)} times; "
+                "give at least two times, and one sample per time along the first axis."
+            )
+        levels = checked_levels("times", levels - levels[0])
+        shape = samples.shape[1:]
+        species = shape[0] if shape and isinstance(self.alpha, tuple) else 0
+        memory = self.start(RunPlan(shape, levels.item(-1), levels, species))
+        column = (-1, *[1] * (len(shape) - 1)) if shape else ()
+        instant = np.reshape([kernel.instant for kernel in self._kernels], column)
+        result = np.empty(samples.shape)
+        result[0] = instant * (samples[1] - samples[0]) / levels[1]
+        for n in range(1, len(levels)):
+            rule = memory.propose(levels.item(n - 1), levels.item(n))
+            increment = samples[n : n + 1] - samples[n - 1]
+            result[n] = rule.weights.reshape(column) * increment[0] + rule.history[0]
+            memory.accept(increment)
+        return result
+
+    def _orders(self) -> tuple[float, float]:
+        return 2, 2 - self._top_order
+
+
+@attrs.frozen(slots=False)
+class DirectL1(_L1):
+    """The L1 formula with its whole history: N steps take O(N²) work and N fields.
+
+    Parameters
+    ----------
+    alpha : float, MemoryKernel, or a sequence of these
+        The order α in (0, 1] or a kernel; for several species, one for all or one for each.
+        α = 1 is the backward Euler method.
+    """
+
+    def _memory(self, kernel: PowerSum, plan: RunPlan) -> Memory:
+        return _DirectMemory(kernel, plan, self._probe_nodes(plan, 0.5))
+
+    def _stored_fields(self, plan: RunPlan) -> tuple[int, str]:
+        steps = _FIRST_ROWS if plan.times is None else len(plan.times) - 1
+        return steps, "use FastL1, whose history does not grow with the steps"
+
+
+@attrs.frozen(slots=False)
+class FastL1(_L1):
+    """The L1 formula with its history in a sum of exponentials, after Liao, Yan and Zhang.
+
+    The work of a step and the memory grow only with the logarithm of the number of steps. The
+    order is 2 - α on a mesh graded with γ = (2 - α)/α.
+
+    Parameters
+    ----------
+    alpha : float, MemoryKernel, or a sequence of these
+        The order α in (0, 1] or a kernel; for several species, one for all or one for each.
+        α = 1 is the backward Euler method.
+    tol : float
+        The relative error of the sum of exponentials that stands for the kernel.
+    """
+
+    tol: float = 1e-12
+
+    def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
+        check.settle(self, tol=check.tolerance("tol", self.tol, LEAST_TOL))
+
+    def _memory(self, kernel: PowerSum, plan: RunPlan) -> Memory:
+        if plan.times is None:
+            return CollocationMemory(kernel, self.tol, plan, 1, self._probe_nodes(plan, 0.5))
+        return _PlannedMemory(kernel, self.tol, plan, plan.times)
+
+    def _stored_fields(self, plan: RunPlan) -> tuple[int, str]:
+        return max(stored_fields(k, self.tol, plan, 1) for k in self._kernels), FEWER_MODES
+
+
+def kernel_means(kernel: PowerSum, lags: Array, widths: Array) -> Array:
+    """Return the mean of a kernel over [lag, lag + width] to rounding, for lags > 0."""
+    if not kernel.rate or not lags.size:
+        return kernel.undamped_means(lags, widths)
+    # The closed form, a difference of incomplete gamma functions, cancels on graded meshes.
+    ladder = Ladder(kernel, LEAST_TOL, (lags + widths).max(), extendable=False)
+    return exponential_means(*ladder.modes(ladder.count(lags.min())), lags, widths)
+
+
+_FIRST_ROWS = 256
+
+
+class _DirectMemory(Memory):
+    """Every increment, weighted by one matrix product a step."""
+
+    def __init__(self, kernel: PowerSum, plan: RunPlan, probes: tuple[float, ...]) -> None:
+        self._kernel, self._shape, self._points = kernel, plan.shape, (1.0, *probes)
+        rows = _FIRST_ROWS if plan.times is None else len(plan.times) - 1
+        self._increments = np.empty((rows, math.prod(plan.shape)))
+        self._levels = np.zeros(rows + 1)
+        self._count = 0
+
+    def _make_room(self, rows: int) -> None:
+        if rows > len(self._increments):
+            grown = np.empty((2 * rows, self._increments.shape[1]))
+            grown[: self._count] = self._increments[: self._count]
+            self._increments, self._levels = grown, np.resize(self._levels, 2 * rows + 1)
+
+    def propose(self, t: float, t_next: float) -> StepRule:
+        n, step = self._count, t_next - t
+        self._make_room(n + 1)
+        self._levels[n + 1] = t_next
+        offsets = step * np.array(self._points)
+        ends = self._levels[1 : n + 1]
+        means = kernel_means(self._kernel, (t - ends) + offsets[:, None], ends - self._levels[:n])
+        local = self._kernel.moments(offsets, 1) / step
+        return make_rule(self._points, local, means @ self._increments[:n], self._shape)
+
+    def accept(self, increments: Array) -> None:
+        self._increments[self._count] = increments.ravel()
+        self._count += 1
+
+    def snapshot(self) -> Snapshot:
+        n = self._count
+        increments = self._increments[:n].reshape(n, *self._shape)
+        return Snapshot({"levels": self._levels[: n + 1]}, {"increments": increments})
+
+    def restore(self, snapshot: Snapshot) -> None:
+        increments = snapshot.fields["increments"]
+        n = len(increments)
+        self._make_room(n)
+        self._increments[:n] = increments.reshape(n, self._increments.shape[1])
+        self._levels[: n + 1], self._count = snapshot.numbers["levels"], n
+
+
+class _PlannedMemory(Memory):
+    """Fast L1 on known levels, where all weights of a block of steps are found at once.
+
+    The modes' part of each coming step waits in the row that its increment will take, so a step's
+    history is a single product of a vector with the rows up to that one.
+    """
+
+    def __init__(self, kernel: PowerSum, tol: float, plan: RunPlan, times: Array) -> None:
+        self._kernel, self._times, self._shape = kernel, times, (1, *plan.shape)
+        self._history = History(kernel, tol, plan, 1)
+        self._rows = self._history.recent.reshape(-1, *plan.shape)
+        self._resume()
+
+    def _resume(self) -> None:
+        self._history.reach(self._times.item(-1))
+        self._history.forecast(self._plan_block(self._history.edges))
+
+    def _plan_block(self, edges: list[float]) -> Array:
+        """Find the weights of the block that starts with these edges; return its later levels."""
+        first = int(self._times.searchsorted(edges[0]))
+        levels = self._times[first : first + len(self._rows) + 1]
+        widths = levels[1:] - levels[:-1]
+        self._local = (self._kernel.moments(widths, 1) / widths[:, None])[:, :, None]
+        if len(widths):
+            lags = levels[1:, None] - levels[1:]
+            self._weights = self._history.weights(np.where(lags > 0, lags, levels[-1]), widths)
+            np.fill_diagonal(self._weights, 1.0)
+        return levels[len(edges) :]
+
+    def propose(self, t: float, t_next: float) -> StepRule:
+        self._t_next = t_next
+        k = len(self._history.edges)
+        history = np.dot(self._weights[k - 1, :k], self._history.recent[:k])
+        return StepRule((1.0,), self._local[k - 1], history.reshape(self._shape))
+
+    def accept(self, increments: Array) -> None:
+        edges = self._history.edges
+        k = len(edges)
+        self._rows[k - 1 : k] = increments
+        edges.append(self._t_next)
+        if k == len(self._rows):
+            self._history.fold(self._plan_block(edges[-2:]))
+
+    def snapshot(self) -> Snapshot:
+        return self._history.snapshot()
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self._history.restore(snapshot)
+        self._resume()

@@ -1,0 +1,69 @@
+"""The exceptions and the warning of the package."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from subdiff.solution import Solution
+
+
+class SubdiffError(Exception):
+    """Base class of every error that subdiff raises."""
+
+
+class ArgumentError(SubdiffError, ValueError):
+    """An argument has a value that cannot be used."""
+
+
+class ArgumentTypeError(ArgumentError, TypeError):
+    """An argument is of the wrong kind."""
+
+
+class StepError(SubdiffError, RuntimeError):
+    """A run could not take its next step.
+
+    Attributes
+    ----------
+    step : int
+        The number of the step that failed; the first is 1.
+    t : float
+        The time that the run had reached.
+    solution : Solution
+        The results up to ``t``.
+    """
+
+    step: int
+    t: float
+    solution: Solution
+
+
+class ConvergenceError(StepError):
+    """Newton's method or a linear solver did not converge.
+
+    Raise it from a `LinearSolver` of your own: an adaptive run then tries a shorter step.
+    """
+
+
+class CheckpointError(SubdiffError, ValueError):
+    """A checkpoint is unreadable, or does not belong to the stepper that is to resume it."""
+
+
+class OutputError(SubdiffError, OSError):
+    """A file cannot be written, or writing it would destroy data.
+
+    Attributes
+    ----------
+    solution : Solution
+        The results so far, if the error ended a run.
+    """
+
+    solution: Solution
+
+
+class MissingExtraError(SubdiffError, ImportError):
+    """A feature needs an optional package that is not installed."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result may be less accurate than was asked."""

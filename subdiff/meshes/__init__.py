@@ -1,0 +1,1 @@
+"""Time meshes: where the next time level is."""

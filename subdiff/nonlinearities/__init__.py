@@ -1,0 +1,1 @@
+"""Reaction terms: f and its derivative."""

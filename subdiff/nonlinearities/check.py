@@ -1,0 +1,86 @@
+"""Checking a derivative against its function."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from subdiff import _checks as check
+from subdiff._types import Array, Coordinates
+from subdiff.errors import ArgumentError
+from subdiff.nonlinearities.base import Nonlinearity
+
+
+def check_derivative(
+    nonlinearity: Nonlinearity,
+    u: ArrayLike,
+    x: Coordinates | None = None,
+    t: float = 0.0,
+    *,
+    rtol: float = 1e-6,
+) -> float:
+    """Compare a nonlinearity's derivative with central differences of its value.
+
+    A wrong derivative raises no error in a linearized run, but lowers its accuracy.
+
+    Parameters
+    ----------
+    nonlinearity : Nonlinearity
+        The term to check.
+    u : array_like
+        Typical values of the solution. If it has one axis more than ``x``, the first is species.
+    x : tuple of array, optional
+        The coordinates, such as ``grid.x``; by default zeros, for one species.
+    t : float
+        The time.
+    rtol : float
+        The largest mismatch allowed, relative to the largest size of that entry of the derivative.
+
+    Returns
+    -------
+    float
+        The largest relative mismatch.
+
+    Raises
+    ------
+    ArgumentError
+        If the mismatch is above ``rtol``. The message says where.
+
+    Examples
+    --------
+    >>> sd.check_derivative(sd.Fisher(), np.linspace(0, 1, 11)) < 1e-8
+    True
+    """
+    check.instance("nonlinearity", nonlinearity, Nonlinearity, "Fisher()")
+    values, rtol = np.atleast_1d(check.array("u", u)), check.positive("rtol", rtol)
+    points = (np.zeros(values.shape),) * 3 if x is None else x
+    species = values.shape[: values.ndim - np.ndim(points[0])]
+    shape = values.shape[len(species) :]
+    count = species[0] if species else 1
+
+    def f(v: Array) -> Array:
+        found = check.field("the value", nonlinearity.value(v, points, t), shape, species)
+        return check.finite("the value near u", found).reshape(count, -1)
+
+    given = nonlinearity.derivative(values, points, t)
+    jacobian = check.finite(
+        "the derivative", check.field("the derivative", given, shape, species * 2)
+    )
+    jacobian, flat = jacobian.reshape(count, count, -1), values.reshape(count, -1)
+    worst = 0.0
+    for j in range(count):
+        size = np.abs(flat[j])
+        step = np.zeros_like(flat)
+        step[j] = 1e-6 * np.maximum(size, 1e-3 * size.max() or 1.0)
+        above, below = (f((flat + s).reshape(values.shape)) for s in (step, -step))
+        slopes = (above - below) / (2 * step[j])
+        rounding = 4e-16 * (np.abs(above) + np.abs(below)) / step[j]
+        scale = np.maximum(np.abs(slopes), np.abs(jacobian[:, j])).max(axis=1, keepdims=True)
+        mismatch = (np.abs(slopes - jacobian[:, j]) - rounding) / np.maximum(scale, 1e-300)
+        i, k = np.unravel_index(mismatch.argmax(), mismatch.shape)
+        worst = max(worst, float(mismatch[i, k]))
+        if worst > rtol:
+            raise ArgumentError(
+                f"the derivative{f'[{i}][{j}]' if species else ''} of {type(nonlinearity).__name__} "
+                f"is {jacobian[i, j, k]:.8g} at u={check.show(flat[:, k].squeeze())}, but "
+                f"differences of its value give {slopes[i, k]:.8g}; correct one of the two."
+            )
+    return worst

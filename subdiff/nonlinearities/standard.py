@@ -1,0 +1,96 @@
+"""The built-in reaction terms."""
+
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from subdiff import _checks as check
+from subdiff import _data
+from subdiff._describe import brief
+from subdiff._types import Array, Coordinates, Values
+from subdiff.nonlinearities.base import Nonlinearity
+
+
+@attrs.frozen(slots=False)
+class Fisher(Nonlinearity):
+    """Logistic growth, f = u (1 - u)."""
+
+    def value(self, u: Array, x: Coordinates, t: float) -> Array:
+        return u * (1.0 - u)
+
+    def derivative(self, u: Array, x: Coordinates, t: float) -> Array:
+        return -2.0 * u + 1.0
+
+
+@attrs.frozen(slots=False)
+class AllenCahn(Nonlinearity):
+    """The double-well force f = u - u³. The interface width enters as the diffusivity ε²."""
+
+    def value(self, u: Array, x: Coordinates, t: float) -> Array:
+        return u * (1.0 - u * u)
+
+    def derivative(self, u: Array, x: Coordinates, t: float) -> Array:
+        return -3.0 * u * u + 1.0
+
+
+@attrs.frozen(slots=False, eq=False, repr=False)
+class Linear(Nonlinearity):
+    """Growth or decay, f = rate · u.
+
+    Parameters
+    ----------
+    rate : float, array or callable
+        A number, a field or a function ``rate(x)``. For several species, a number or the square
+        matrix R of f_i = Σ_j R_ij u_j.
+    """
+
+    rate: ArrayLike | Callable[[Coordinates], Values]
+    __repr__ = brief
+
+    def __attrs_post_init__(self) -> None:
+        check.settle(self, rate=_data.keep("rate", self.rate, "x"))
+
+    def value(self, u: Array, x: Coordinates, t: float) -> Array:
+        rate = self.derivative(u, x, t)
+        return rate * u if rate.ndim == u.ndim else np.einsum("ij...,j...->i...", rate, u)
+
+    def derivative(self, u: Array, x: Coordinates, t: float) -> Array:
+        rate = _data.evaluate(self.rate, x)
+        if u.ndim == x[0].ndim:
+            return check.field("rate", rate, u.shape)
+        if isinstance(rate, float):
+            rate = rate * np.eye(len(u))
+        return check.field("rate", rate, u.shape[1:], (len(u), len(u)))
+
+
+@attrs.frozen(slots=False, repr=False)
+class Reaction(Nonlinearity):
+    """A reaction term made from two plain functions.
+
+    Parameters
+    ----------
+    f : callable
+        ``f(u, x, t)``, as in `Nonlinearity.value`.
+    df : callable
+        ``df(u, x, t)``, as in `Nonlinearity.derivative`.
+
+    Examples
+    --------
+    >>> uptake = sd.Reaction(lambda u, x, t: -u / (1 + u), lambda u, x, t: -1 / (1 + u) ** 2)
+    """
+
+    f: Callable[[Array, Coordinates, float], Values]
+    df: Callable[[Array, Coordinates, float], Values]
+    __repr__ = brief
+
+    def __attrs_post_init__(self) -> None:
+        for name, given in (("f", self.f), ("df", self.df)):
+            _data.keep(name, check.function(name, given, "(u, x, t)"), "u, x, t")
+
+    def value(self, u: Array, x: Coordinates, t: float) -> Values:
+        return self.f(u, x, t)
+
+    def derivative(self, u: Array, x: Coordinates, t: float) -> Values:
+        return self.df(u, x, t)

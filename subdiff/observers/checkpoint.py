@@ -1,0 +1,76 @@
+"""The observer that saves a run, so that it can be resumed."""
+
+import time
+from typing import ClassVar
+
+import attrs
+
+from subdiff import _checks as check
+from subdiff._output import checkpoint
+from subdiff._output.files import as_path
+from subdiff._types import FilePath
+from subdiff.observers.base import Observer, State
+
+
+@attrs.define
+class _LastWrite:
+    step: int
+    time: float = attrs.field(factory=time.monotonic)
+
+
+@attrs.frozen(slots=False, eq=False)
+class Checkpoint(Observer):
+    """Saves the whole state of a run, history included, for `Stepper.resume`.
+
+    It writes on its schedule and when the run ends without an error. Each write replaces the last
+    atomically, so a kill or a full disk leaves the last good checkpoint.
+
+    Parameters
+    ----------
+    path : str or path
+        The file. An earlier checkpoint there is replaced; any other file is refused.
+    every : int, optional
+        Write every so many steps.
+    seconds : float, optional
+        Write when so much wall-clock time has passed; 600 if neither schedule is given.
+    """
+
+    path: FilePath
+    every: int | None = None
+    seconds: float | None = attrs.field(default=None, kw_only=True)
+    _saves_run: ClassVar[bool] = True
+
+    def __attrs_post_init__(self) -> None:
+        as_path(self.path)
+        if self.every is not None:
+            check.settle(self, every=check.integer("every", self.every, 1))
+        if self.seconds is not None:
+            check.settle(self, seconds=check.positive("seconds", self.seconds))
+
+    def on_start(self, state: State) -> None:
+        state._run.snapshot()  # a scheme that cannot be saved says so now
+        if state.operator.grid._team.is_root:
+            checkpoint.check_target(as_path(self.path))
+        self._last(state)
+
+    def on_step(self, state: State) -> None:
+        due = self.every is not None and state.step % self.every == 0
+        if not due and (self.seconds or not self.every):
+            waited = state.operator.grid._team.max(time.monotonic() - self._last(state).time)
+            due = waited >= (self.seconds or 600)
+        if due:
+            self._write(state)
+
+    def on_finish(self, state: State) -> None:
+        # An exception may have come in the middle of a step's bookkeeping.
+        if not state.failed and state.step != self._last(state).step:
+            self._write(state)
+
+    def _last(self, state: State) -> _LastWrite:
+        return state.cache(self, lambda: _LastWrite(0))
+
+    def _write(self, state: State) -> None:
+        run, last = state._run, self._last(state)
+        about = {"run": run.name, "scheme": run.identity(), "settings": run.settings()}
+        checkpoint.write(as_path(self.path), state.operator, about, run.snapshot())
+        last.step, last.time = state.step, time.monotonic()

@@ -1,0 +1,63 @@
+"""What the observers of a run leave behind."""
+
+import array
+
+import numpy as np
+
+from subdiff import _checks as check
+from subdiff._types import Shape
+from subdiff._workspace import Snapshot
+from subdiff.errors import ArgumentError
+from subdiff.solution import TimeSeries
+
+
+class Journal:
+    """The time series of a run, packed as doubles, and the wish to stop."""
+
+    def __init__(self) -> None:
+        self.stop_asked = False
+        self.by_species: set[str] = set()  # the series whose second axis is species
+        self._series: dict[str, tuple[Shape, array.array[float], array.array[float]]] = {}
+
+    def record(self, name: str, t: float, value: object) -> None:
+        """Append a value; one for the same time as the last replaces it."""
+        values = check.floats(f"the value recorded as {name!r}", value)
+        if name not in self._series:
+            check.instance("name", name, str, '"peak"')
+            self._series[name] = values.shape, array.array("d"), array.array("d")
+        shape, times, packed = self._series[name]
+        if values.shape != shape:
+            raise ArgumentError(
+                f"the value recorded as {name!r} has shape {values.shape}, but earlier ones have "
+                f"{shape}; use another name."
+            )
+        if times and times[-1] == t:
+            del times[-1], packed[len(packed) - values.size :]
+        packed.frombytes(values.tobytes())
+        times.append(t)
+
+    def series(self, species: tuple[str, ...] = ()) -> dict[str, TimeSeries]:
+        """Return copies of the series so far."""
+        return {
+            name: TimeSeries(
+                name=name,
+                t=np.array(times),
+                values=np.array(packed).reshape(len(times), *shape),
+                species=species if name in self.by_species else (),
+            )
+            for name, (shape, times, packed) in self._series.items()
+        }
+
+    def snapshot(self) -> Snapshot:
+        """Return the state for a checkpoint."""
+        series = self.series().values()
+        return Snapshot(
+            {f"t/{s.name}": s.t for s in series} | {f"values/{s.name}": s.values for s in series}
+        )
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Take over the series of a checkpoint."""
+        for name, times in snapshot._part("t").numbers.items():
+            values = snapshot.numbers[f"values/{name}"]
+            packed = (array.array("d", part.tobytes()) for part in (times, values))
+            self._series[name] = values.shape[1:], next(packed), next(packed)

@@ -1,0 +1,63 @@
+"""The observer that streams frames to a NetCDF file."""
+
+import attrs
+import numpy as np
+
+from subdiff._output.files import as_path
+from subdiff._output.netcdf import FrameFile
+from subdiff._types import FilePath
+from subdiff.observers.base import State
+from subdiff.observers.schedule import Scheduled
+
+
+@attrs.frozen(slots=False, eq=False, repr=False)
+class NetCDFWriter(Scheduled):
+    """Writes frames to a file as the run goes, in constant memory. Needs ``subdiff[netcdf]``.
+
+    The file opens with ``xarray.open_dataset``, also after a kill. A resumed run continues it from
+    the time of the checkpoint.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    every : int
+        Write every so many steps, and the first and the last state.
+    at : array_like, optional
+        Write at these times instead, by interpolation.
+    overwrite : bool
+        Whether the file of another run may be replaced.
+    """
+
+    path: FilePath
+    overwrite: bool = attrs.field(default=False, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
+        as_path(self.path)
+
+    def on_start(self, state: State) -> None:
+        due = list(self._due(state))  # bad times are refused before the file is made
+        file, run = self._file(state), state._run
+        if state.operator.grid._team.is_root:
+            written = int(run.work.notes.get(self._note, (0,))[0])
+            if not (run.resumed and file.reopen(run.name, state.t, written)):
+                file.create(run.name, run.settings(), self.overwrite)
+        for t, u in due:
+            file.append(t, u)
+
+    def on_step(self, state: State) -> None:
+        for t, u in self._due(state):
+            file = self._file(state)
+            file.append(t, u)
+            state._run.work.notes[self._note] = np.array([float(file.frames)])
+
+    def on_finish(self, state: State) -> None:
+        self._file(state).close()
+
+    @property
+    def _note(self) -> str:
+        return f"frames in {as_path(self.path).name}"
+
+    def _file(self, state: State) -> FrameFile:
+        return state.cache(self, lambda: FrameFile(as_path(self.path), state.operator))

@@ -1,0 +1,70 @@
+"""A progress bar."""
+
+import time
+
+import attrs
+
+from subdiff._extras import needs_extra
+from subdiff.observers.base import Observer, State
+
+_FORMAT = "{l_bar}{bar}| [{elapsed}<{remaining}{postfix}]"
+
+
+@attrs.frozen(slots=False, eq=False)
+class Progress(Observer):
+    """Shows a tqdm bar, in a terminal or a notebook. Needs ``subdiff[progress]``.
+
+    The bar measures steps, not time, as steps cost about the same however short they are. On an
+    adaptive mesh the number still to come is an estimate.
+
+    Parameters
+    ----------
+    description : str
+        The text before the bar.
+    """
+
+    description: str = ""
+
+    def on_start(self, state: State) -> None:
+        self._bar(state)
+
+    def on_step(self, state: State) -> None:
+        self._bar(state).show(state)
+
+    def on_finish(self, state: State) -> None:
+        self._bar(state).close(state)
+
+    def _bar(self, state: State) -> "_Bar":
+        return state.cache(self, lambda: _Bar(self.description, state))
+
+
+class _Bar:
+    def __init__(self, description: str, state: State) -> None:
+        with needs_extra("progress", "Progress"):
+            from tqdm.auto import tqdm
+        self._done, self._next_look = self._share(state), 0.0
+        self._bar = tqdm(
+            desc=description,
+            total=1000,
+            initial=int(1000 * self._done),
+            bar_format=_FORMAT,
+            smoothing=0,
+            miniters=0,
+            disable=not state.operator.grid._team.is_root,
+        )
+
+    @staticmethod
+    def _share(state: State) -> float:
+        return state.step / (state.step + state._run.clock.steps_left())
+
+    def show(self, state: State) -> None:
+        if (now := time.monotonic()) >= self._next_look:
+            self._next_look = now + 0.1
+            self._done = max(self._done, self._share(state))
+            self._bar.set_postfix_str(f"step {state.step}, t={state.t:.3g}", refresh=False)
+            self._bar.update(int(1000 * self._done) - self._bar.n)
+
+    def close(self, state: State) -> None:
+        self._next_look = 0.0
+        self.show(state)
+        self._bar.close()

@@ -1,0 +1,39 @@
+"""When an observer acts, apart from what it does."""
+
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from subdiff import _checks as check
+from subdiff._types import Array
+from subdiff.errors import ArgumentError
+from subdiff.observers.base import Observer, State
+
+
+@attrs.frozen(slots=False, eq=False, repr=False, kw_only=True)
+class Scheduled(Observer):
+    """An observer that acts every so many steps, the first and last state included, or at times."""
+
+    every: int = 1
+    at: ArrayLike | None = None
+
+    def __attrs_post_init__(self) -> None:
+        check.settle(self, every=check.integer("every", self.every, 1))
+        if self.at is not None:
+            check.settle(self, at=check.increasing("at", self.at))
+            if self.every != 1:
+                raise ArgumentError(f"both every={self.every} and at were given; drop one.")
+
+    def _due(self, state: State) -> Iterator[tuple[float, Array]]:
+        """Yield the times and fields that this state brings; call it from `on_start` too."""
+        fresh = state.t > state.t_previous or not state._run.resumed
+        if self.at is None:
+            if fresh and (state.step % self.every == 0 or state.t == state.t_end):
+                yield state.t, state.u
+            return
+        times = state.cache((self, "at"), lambda: check.within_run("at", self.at, state.t_end))
+        start = np.searchsorted(times, state.t_previous, "right") if state.step else 0
+        for t in times[start : np.searchsorted(times, state.t, "right")].tolist():
+            yield t, state.interpolate(t)

@@ -1,0 +1,191 @@
+"""Observers that measure something, and record it as a time series."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import Literal
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from subdiff import _checks as check
+from subdiff import _data
+from subdiff._types import Array, TimeData
+from subdiff.errors import ArgumentError
+from subdiff.observers.base import State
+from subdiff.observers.schedule import Scheduled
+from subdiff.space.domain import Region
+
+Measure = Callable[[Array, float], ArrayLike]
+"""Gives, from a time and the fields of all species in rows, one value per species."""
+
+
+@attrs.frozen(slots=False, eq=False, repr=False, kw_only=True)
+class _Recorder(Scheduled, ABC):
+    name: str
+
+    @abstractmethod
+    def _measure(self, state: State) -> Measure: ...
+
+    def on_start(self, state: State) -> None:
+        if state.cache(("series", self.name), lambda: self) is not self:
+            raise ArgumentError(f"two observers have name={self.name!r}; give each its own.")
+        state.cache(self, lambda: self._measure(state))
+        state._run.journal.by_species.add(self.name)
+        self.on_step(state)
+
+    def on_step(self, state: State) -> None:
+        for t, u in self._due(state):
+            measure = state.cache(self, lambda: self._measure(state))
+            if state.operator.species:
+                state.record(self.name, measure(u, t), t)
+            else:
+                state.record(self.name, np.asarray(measure(u[None], t))[0], t)
+
+
+@attrs.frozen(slots=False, eq=False, repr=False)
+class Probes(_Recorder):
+    """Records the solution at points, which may lie between nodes.
+
+    Parameters
+    ----------
+    points : array_like
+        One row of coordinates per point; in one dimension, a flat list will do.
+    name : str
+        The key in `Solution.series`.
+    every : int
+        Record every so many steps, and the first and the last state.
+    at : array_like, optional
+        Record at these times instead, by interpolation.
+    """
+
+    points: ArrayLike
+    name: str = attrs.field(default="probes", kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
+        check.settle(self, points=check.array("points", self.points))
+
+    def _measure(self, state: State) -> Measure:
+        grid = state.operator.grid
+        sampler = grid._sampler(grid._points(self.points))
+        return lambda u, t: [grid._team.sum(sampler @ field.ravel()) for field in u]
+
+
+@attrs.frozen(slots=False, eq=False, repr=False)
+class ErrorNorm(_Recorder):
+    """Records the distance from an exact solution.
+
+    Parameters
+    ----------
+    exact : callable
+        The function ``u(x, t)``.
+    norm : {"l2", "max"}
+        The grid's discrete L2 norm, or the largest error at a node.
+    name, every, at
+        As for `Probes`.
+    """
+
+    exact: TimeData
+    norm: Literal["l2", "max"] = "l2"
+    name: str = attrs.field(default="error", kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
+        check.settle(self, exact=_data.keep("exact", self.exact, "x, t"))
+        if self.norm not in ("l2", "max"):
+            raise ArgumentError(f'norm={self.norm!r} is unknown; use "l2" or "max".')
+
+    def _measure(self, state: State) -> Measure:
+        grid, lead = state.operator.grid, state.operator._lead
+
+        def measure(u: Array, t: float) -> list[float]:
+            exact = check.field("exact", _data.evaluate(self.exact, grid.x, t), grid.shape, lead)
+            if self.norm == "max":
+                return [grid._team.max(np.abs(error).max()) for error in u - exact]
+            return [grid.norm(error) for error in u - exact]
+
+        return measure
+
+
+@attrs.frozen(slots=False, eq=False, repr=False)
+class Integral(_Recorder):
+    """Records the integral of the solution over the domain or a region of it.
+
+    Parameters
+    ----------
+    region : callable or array, optional
+        A function ``region(x)`` that is true inside, or such a field; numbers act as weights. On a
+        structured grid a function is sampled between the nodes too, to place the region's edge.
+    name, every, at
+        As for `Probes`.
+    """
+
+    region: Region | None = None
+    name: str = attrs.field(default="integral", kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
+        if self.region is not None:
+            check.settle(self, region=_data.keep("region", self.region, "x"))
+
+    def _weights(self, state: State) -> Array:
+        grid = state.operator.grid
+        if self.region is None:
+            return grid.weights
+        weights = grid.weights * grid._coverage(self.region)
+        if not grid._total(np.abs(weights)):
+            raise ArgumentError(
+                f"the region of {self.name!r} is empty; widen it or refine the grid."
+            )
+        return weights
+
+    def _measure(self, state: State) -> Measure:
+        weights, team = self._weights(state).ravel(), state.operator.grid._team
+        return lambda u, t: team.sum(u.reshape(len(u), -1) @ weights)
+
+
+@attrs.frozen(slots=False, eq=False, repr=False)
+class Average(Integral):
+    """Records the mean of the solution over the domain or a region of it.
+
+    Parameters
+    ----------
+    region, name, every, at
+        As for `Integral`.
+    """
+
+    name: str = attrs.field(default="average", kw_only=True)
+
+    def _weights(self, state: State) -> Array:
+        weights = super()._weights(state)
+        return weights / state.operator.grid._total(weights)
+
+
+@attrs.frozen(slots=False, eq=False, repr=False)
+class Flux(_Recorder):
+    """Records the flux out through a side: the integral over it of -k ∂u/∂n + (v·n) u.
+
+    With no reaction, the fluxes of all sides add up to -D^α of the integral of u. So for α < 1 this
+    is not the rate at which matter leaves; take that from `Integral`.
+
+    Parameters
+    ----------
+    side : str
+        Such as ``"x+"``, or ``"x"`` for both ends; for a `MatrixOperator`, one of its ``sides``.
+    name, every, at
+        As for `Probes`.
+    """
+
+    side: str
+    name: str = attrs.field(default="flux", kw_only=True)
+
+    def _measure(self, state: State) -> Measure:
+        run, grid = state._run, state.operator.grid
+        fluxes = [part._flux(self.side) for part in state.operator._parts]
+
+        def storage(species: int) -> Array:
+            return np.asarray(run.storage().reshape(-1, *grid.shape)[species])
+
+        return lambda u, t: [flux(u[i], t, partial(storage, i)) for i, flux in enumerate(fluxes)]

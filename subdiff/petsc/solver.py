@@ -1,0 +1,242 @@
+"""Linear solves on PETSc's KSP."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import attrs
+import numpy as np
+
+from subdiff._types import Array, Vector
+from subdiff.errors import ConvergenceError
+from subdiff.petsc.laplacian import PetscLaplacian
+from subdiff.petsc.library import PETSc
+from subdiff.solvers.base import LinearSolver, ShiftedSystem
+from subdiff.space.base import SpatialOperator
+
+_LARGEST_DIRECT = 3000  # unknowns on the coarsest level that every rank factorises
+_DRIFT = 2.5  # the factor by which the shift may move before the preconditioner is renewed
+
+
+@attrs.frozen(slots=False)
+class PetscSolver(LinearSolver):
+    """GMRES with a multigrid preconditioner that is kept over steps; the default under MPI.
+
+    The multigrid is geometric as far as the cell counts can be halved, and algebraic from there.
+    PETSc's options database overrides all of it, from the command line, ``PETSC_OPTIONS`` or
+    ``PETSc.Options()``. Complex shifts are solved as real systems of twice the size, with the same
+    preconditioner, by a KSP whose options have ``complex_`` after the prefix.
+
+    Parameters
+    ----------
+    prefix : str
+        The prefix of this solver's options.
+    """
+
+    prefix: str = ""
+
+    def check(self, operator: SpatialOperator) -> None:
+        self._fitting(operator)
+
+    def _fitting(self, operator: SpatialOperator) -> PetscLaplacian:
+        if not isinstance(operator, PetscLaplacian):
+            raise self._misfit(operator, "a PetscLaplacian")
+        return operator
+
+    def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
+        engine = system.cache(self, lambda: _Engine(self._fitting(system.operator), self.prefix))
+        return engine.solve(system, rhs)
+
+
+@contextmanager
+def _defaults(prefix: str, options: Mapping[str, object]) -> Iterator[None]:
+    """Fill in the options that the user has not set, for the length of the block."""
+    database = PETSc.Options()
+    ours = {prefix + k: v for k, v in options.items() if not database.hasName(prefix + k)}
+    for name, value in ours.items():
+        database.setValue(name, value)
+    try:
+        yield
+    finally:
+        for name in ours:
+            database.delValue(name)
+
+
+def _coarser_grids(da: Any) -> list[Any]:
+    """Return the DMDA and its halvings, as far as they leave each rank some nodes."""
+    grids = [da]
+    while np.prod(grids[-1].getSizes()) > _LARGEST_DIRECT / 8:
+        closed = np.array(da.getBoundaryType()) != PETSc.DM.BoundaryType.PERIODIC
+        cells = np.array(grids[-1].getSizes()) - closed
+        if (cells % 2).any() or (cells < 4 * np.array(da.getProcSizes())).any():
+            break
+        grids.append(grids[-1].coarsen())
+    return grids
+
+
+class _Engine:
+    """The matrices and solvers of one run. Rows are scaled by their volumes, for symmetry."""
+
+    def __init__(self, operator: PetscLaplacian, prefix: str) -> None:
+        grid = operator.grid
+        self._operator, self._prefix, self._team = operator, prefix, grid._team
+        self._scale = grid.weights / np.prod(grid.spacing)
+        self._diagonal = -self._scale * operator._stencil.diagonal()
+        self._matrix = operator._couplings(self._scale)
+        self._basis = self._matrix.duplicate(copy=True)  # the matrix that was preconditioned
+        self._x, self._b = self._matrix.createVecs()
+        self._ksp = self._new_ksp(prefix)
+        self._ksp.setOperators(self._matrix, self._basis)
+        self._options = self._set_up_multigrid(_coarser_grids(grid._da))
+        self._pair: _Pair | None = None
+        self._shift = 0.0  # of the basis
+        self._fresh_iterations = 0
+
+    def _new_ksp(self, prefix: str) -> Any:
+        ksp = PETSc.KSP().create(self._matrix.getComm())
+        ksp.setOptionsPrefix(prefix or None)
+        ksp.setTolerances(max_it=1000)
+        return ksp
+
+    def _set_up_multigrid(self, grids: list[Any]) -> dict[str, object]:
+        """Return the default options, having given the preconditioner its levels."""
+        if PETSc.Options().getString(self._prefix + "pc_type", "mg") != "mg":
+            return {}
+        if len(grids) == 1:
+            return {"pc_type": "gamg"}
+        pc = self._ksp.getPC()
+        pc.setType("mg")
+        pc.setMGLevels(len(grids))
+        for k in range(1, len(grids)):
+            pc.setMGInterpolation(len(grids) - k, grids[k].createInterpolation(grids[k - 1])[0])
+        coarse = (
+            {"mg_coarse_pc_type": "gamg"} if np.prod(grids[-1].getSizes()) > _LARGEST_DIRECT else {}
+        )
+        return {
+            "pc_mg_galerkin": "both",
+            "pc_use_amat": "false",
+            "mg_levels_ksp_type": "richardson",
+            "mg_levels_ksp_max_it": 1,
+            "mg_levels_pc_type": "sor",
+            **coarse,
+        }
+
+    def _set_diagonal(self, matrix: Any, pointwise: Array | float) -> None:
+        diagonal = self._diagonal + self._scale * pointwise
+        fixed = self._operator._fixed
+        diagonal.put(fixed, np.abs(diagonal.take(fixed)) + 1.0)
+        self._b.setArray(diagonal.ravel())
+        matrix.setDiagonal(self._b)
+
+    def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
+        shift = complex(np.ravel(system.shift)[0])
+        jacobian = 0.0 if system.jacobian is None else system.jacobian
+        self._team.roll_call()
+        self._set_diagonal(self._matrix, shift.real - jacobian)
+        target = shift.real + abs(shift.imag)
+        for renew in (not self._shift / _DRIFT < target < self._shift * _DRIFT, True):
+            if renew:
+                # Where f′ outweighs the shift, multigrid could meet an indefinite matrix.
+                self._set_diagonal(self._basis, np.maximum(target - jacobian, target / 2))
+                with _defaults(self._prefix, self._options):
+                    if not self._fresh_iterations:
+                        self._ksp.setFromOptions()
+                    self._ksp.setUp()
+                    self._ksp.setUpOnBlocks()
+                self._shift = target
+                system.count(factorizations=1)
+            ksp, z = (
+                self._complex(system, rhs, shift.imag) if shift.imag else self._real(system, rhs)
+            )
+            iterations, reason = ksp.getIterationNumber(), ksp.getConvergedReason()
+            system.count(iterations=iterations)
+            if renew:
+                self._fresh_iterations = max(iterations, 15)
+            elif iterations > 2 * self._fresh_iterations:
+                self._shift = 0.0
+            if reason > 0:
+                z.put(self._operator._fixed, 0.0)
+                return z
+            if renew:
+                break
+        names = {
+            code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
+        }
+        raise ConvergenceError(
+            f"PETSc's KSP stopped with {names.get(reason, reason)} after {iterations} iterations. "
+            "Use shorter steps, or other options, such as -pc_type gamg."
+        )
+
+    def _run(self, ksp: Any, system: ShiftedSystem, b: Any, x: Any) -> None:
+        database, prefix = PETSc.Options(), ksp.getOptionsPrefix() or ""
+        ksp.setTolerances(
+            rtol=database.getReal(prefix + "ksp_rtol", system.rtol),
+            atol=database.getReal(prefix + "ksp_atol", max(system.atol, 1e-290)),
+        )
+        ksp.solve(b, x)
+
+    def _real(self, system: ShiftedSystem, rhs: Vector) -> tuple[Any, Vector]:
+        guess = None if self._ksp.getType() == "preonly" else system.guess
+        self._ksp.setInitialGuessNonzero(guess is not None)
+        if guess is not None:
+            self._x.setArray(guess.ravel())
+        self._b.setArray((self._scale * rhs).ravel())
+        self._run(self._ksp, system, self._b, self._x)
+        return self._ksp, np.array(self._x.array_r).reshape(rhs.shape)
+
+    def _complex(self, system: ShiftedSystem, rhs: Vector, imaginary: float) -> tuple[Any, Vector]:
+        if self._pair is None:
+            self._pair = _Pair(self._matrix, self._ksp.getPC())
+            self._pair_ksp = self._pair.attach(self._new_ksp(self._prefix + "complex_"))
+        self._pair.coupling = imaginary * self._scale.ravel()
+        x, b = self._pair.vectors
+        scaled = (self._scale * rhs).ravel()
+        b.setArray(np.concatenate([scaled.real, scaled.imag]))
+        self._run(self._pair_ksp, system, b, x)
+        real, imag = x.array_r.reshape(2, *rhs.shape)
+        return self._pair_ksp, real + 1j * imag
+
+
+class _Pair:
+    """The system (S + iB)(x + iy) = f + ig in real form, with B diagonal and positive.
+
+    Its preconditioner is the inverse of [[S, -B], [B, S + 2B]], which takes two solves with S + B,
+    here multigrid cycles, and leaves eigenvalues between 1/2 and 1.
+    """
+
+    def __init__(self, matrix: Any, pc: Any) -> None:
+        self._matrix, self._pc = matrix, pc
+        self._in, self._out = matrix.createVecs()
+        self.coupling: Array = np.empty(0)
+
+    def attach(self, ksp: Any) -> Any:
+        """Make a KSP solve this system."""
+        sizes = tuple(2 * n for n in self._in.getSizes())
+        shell = PETSc.Mat().createPython((sizes, sizes), self, comm=ksp.getComm())
+        shell.setUp()
+        self.vectors = shell.createVecs()
+        ksp.setOperators(shell)
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(self)
+        ksp.setFromOptions()
+        return ksp
+
+    def _through(self, operation: Any, values: Array) -> Array:
+        self._in.setArray(values)
+        operation(self._in, self._out)
+        return np.array(self._out.array_r)
+
+    def mult(self, shell: Any, source: Any, target: Any) -> None:
+        """Apply the matrix; called by PETSc."""
+        x, y = source.array_r.reshape(2, -1)
+        real = self._through(self._matrix.mult, x) - self.coupling * y
+        target.setArray(
+            np.concatenate([real, self._through(self._matrix.mult, y) + self.coupling * x])
+        )
+
+    def apply(self, shell: Any, source: Any, target: Any) -> None:
+        """Apply the preconditioner; called by PETSc."""
+        f, g = source.array_r.reshape(2, -1)
+        both = self._through(self._pc.apply, f + g)
+        y = self._through(self._pc.apply, g - self.coupling * both)
+        target.setArray(np.concatenate([both - y, y]))

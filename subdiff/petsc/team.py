@@ -1,0 +1,114 @@
+"""The ranks that share a grid, and how a failure on one of them reaches the others.
+
+Every collective call is preceded by a roll call. A rank that has failed answers the next roll call,
+whichever it is, with that news, so no rank is left waiting in a collective for it.
+"""
+
+import math
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from subdiff._types import Array, Shape, Vector
+from subdiff.errors import ArgumentError, CheckpointError, OutputError, SubdiffError
+from subdiff.petsc.library import PETSc
+from subdiff.space.team import Team
+
+PATIENCE = 60.0  # seconds that a failed rank waits for the others before it aborts the job
+_SHARED = "_known_to_all_ranks"
+
+
+class MpiTeam(Team):
+    """The ranks of a DMDA."""
+
+    distributed = True
+
+    def __init__(self, da: Any) -> None:
+        self._da, self._comm = da, da.getComm().tompi4py()
+        self.is_root = self._comm.rank == 0
+
+    def roll_call(self, value: float = 0.0, error: BaseException | None = None) -> Array:
+        """Return every rank's value, or raise if another rank has failed."""
+        ours, answers = np.array([value, error is not None], float), np.empty((self._comm.size, 2))
+        request = self._comm.Iallgather(ours, answers)
+        if error is None:
+            request.Wait()
+        else:
+            self._wait_or_abort(request, error)
+        if answers[:, 1].any():
+            self._share(error)
+        return answers[:, 0]
+
+    def _wait_or_abort(self, request: Any, error: BaseException) -> None:
+        # The others never answer if they wait for us in an MPI call of the user's own.
+        deadline = time.monotonic() + PATIENCE
+        while not request.Test():
+            if time.monotonic() > deadline:
+                traceback.print_exception(error)
+                sys.stderr.flush()
+                self._comm.Abort(1)
+            time.sleep(1e-3)
+
+    def _share(self, error: BaseException | None) -> None:
+        kinds = (ArgumentError, CheckpointError, OutputError)
+        kind = next((k for k in kinds if isinstance(error, k)), SubdiffError)
+        news = (kind, f"rank {self._comm.rank} failed with {type(error).__name__}: {error}")
+        kind, message = next(filter(None, self._comm.allgather(None if error is None else news)))
+        shared = kind(message) if error is None else error
+        vars(shared)[_SHARED] = True
+        if error is None:
+            raise shared
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            if _SHARED not in vars(error):
+                self.roll_call(error=error)
+            raise
+        self.roll_call()
+
+    def sum(self, values: Array) -> Array:
+        self.roll_call()
+        # Added in the order of the ranks, so that all get the same bits and decide alike.
+        return np.asarray(np.sum(self._comm.allgather(values), axis=0))
+
+    def max(self, value: float) -> float:
+        return float(self.roll_call(value).max())
+
+    def norm(self, values: Vector) -> float:
+        return math.sqrt(self.roll_call(float(np.vdot(values, values).real)).sum())
+
+    def whole_shape(self, shape: Shape) -> Shape:
+        return tuple(self._da.getSizes()[::-1])
+
+    @contextmanager
+    def _route(self) -> Iterator[tuple[Any, Any, Any, Any]]:
+        """Yield vectors for the parts, their natural order and the root, and the way to the root."""
+        self.roll_call()
+        parts, natural = self._da.createGlobalVec(), self._da.createNaturalVec()
+        scatter, whole = PETSc.Scatter.toZero(natural)
+        yield parts, natural, scatter, whole
+        for thing in (parts, natural, scatter, whole):
+            thing.destroy()
+
+    def gather(self, field: Array) -> Array | None:
+        with self._route() as (parts, natural, scatter, whole):
+            parts.setArray(field.ravel())
+            self._da.globalToNatural(parts, natural)
+            scatter.scatter(natural, whole)
+            return np.array(whole.array_r).reshape(self.whole_shape(())) if self.is_root else None
+
+    def scatter(self, whole: Array) -> Array:
+        with self._route() as (parts, natural, scatter, on_root):
+            if self.is_root:
+                on_root.setArray(whole.ravel())
+            scatter.scatter(on_root, natural, mode=PETSc.ScatterMode.REVERSE)
+            self._da.naturalToGlobal(natural, parts)
+            return np.array(parts.array_r).reshape([b - a for a, b in self._da.getRanges()[::-1]])

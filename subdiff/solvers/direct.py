@@ -1,0 +1,134 @@
+"""Direct solvers: sparse LU, and banded elimination."""
+
+import math
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+from scipy import sparse
+from scipy.linalg import get_lapack_funcs
+from scipy.sparse.linalg import splu
+
+from subdiff._types import Array, Vector
+from subdiff.errors import ConvergenceError
+from subdiff.solvers.base import LinearSolver, ShiftedSystem
+from subdiff.space.base import SpatialOperator
+
+_SINGULAR = "the linear system is singular. Use shorter steps."
+
+
+def factorize(system: ShiftedSystem) -> Callable[[Vector], Vector]:
+    """Return the inverse of a system as a function of fields."""
+    system.count(factorizations=1)
+    try:
+        # The pattern is symmetric and the diagonal strong: this halves the fill of the default.
+        factors = splu(
+            system.matrix(),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.01,
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError as error:
+        raise ConvergenceError(_SINGULAR) from error
+    return lambda rhs: np.asarray(factors.solve(rhs.ravel())).reshape(rhs.shape)
+
+
+def same_matrix(system: ShiftedSystem, other: ShiftedSystem) -> bool:
+    """Tell whether two systems differ by no more than the rounding of equal steps."""
+    if np.any(np.abs(system.shift - other.shift) > 1e-12 * np.abs(other.shift)):
+        return False
+    if system.jacobian is None or other.jacobian is None:
+        return system.jacobian is other.jacobian
+    return np.array_equal(system.jacobian, other.jacobian)
+
+
+def detached(system: ShiftedSystem) -> ShiftedSystem:
+    """Return a copy that is safe to keep, as a nonlinearity may reuse the array it returns."""
+    jacobian = None if system.jacobian is None else system.jacobian.copy()
+    return attrs.evolve(system, jacobian=jacobian, guess=None)
+
+
+@attrs.frozen(slots=False)
+class SparseLU(LinearSolver):
+    """SciPy's sparse LU, factorised afresh whenever the matrix changes. Fits any operator."""
+
+    def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
+        latest: list[tuple[ShiftedSystem, Callable[[Vector], Vector]]]
+        latest = system.cache((SparseLU, system._slot, rhs.dtype), list)
+        if not latest or not same_matrix(system, latest[0][0]):
+            latest.clear()
+            latest.append((detached(system), factorize(system)))
+        return latest[0][1](rhs)
+
+
+@attrs.frozen(slots=False)
+class BandedSolver(LinearSolver):
+    """LAPACK's banded elimination, for `Laplacian` and `AdvectionDiffusion` on a line or a radius.
+
+    It fits several species, and any operator with a tridiagonal matrix and no mass matrix.
+    """
+
+    def check(self, operator: SpatialOperator) -> None:
+        super().check(operator)
+        if not is_tridiagonal(operator):
+            raise self._misfit(operator, "one dimension, not periodic, and no mass matrix")
+
+    def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
+        return system.cache(BandedSolver, lambda: _Bands(system.operator)).solve(system, rhs)
+
+
+def is_tridiagonal(operator: SpatialOperator) -> bool:
+    """Tell whether `BandedSolver` fits."""
+    if len(operator.grid.shape) > 1 or operator._mass is not None:
+        return False
+    entries = sparse.coo_array(operator._matrix)
+    return bool(np.all((np.abs(entries.row - entries.col) <= 1) | (entries.data == 0)))
+
+
+class _Bands:
+    """The three diagonals of -A for each species, with fixed nodes cut loose."""
+
+    def __init__(self, operator: SpatialOperator) -> None:
+        self._count = max(len(operator.species), 1)
+        free = np.ones(math.prod(operator.shape))
+        free[operator._fixed] = 0
+        matrix, linked = operator._matrix, free[1:] * free[:-1]
+        self._free = free
+        self._main = 1 - free - free * matrix.diagonal()
+        self._below, self._above = (-linked * matrix.diagonal(k) for k in (-1, 1))
+        self._routines = {
+            kind: get_lapack_funcs(("gtsv", "gbsv"), dtype=np.dtype(kind)) for kind in "dD"
+        }
+
+    def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
+        system.count(factorizations=1)
+        gtsv, gbsv = self._routines[rhs.dtype.char]
+        if self._count == 1:
+            own = (
+                system.shift if system.jacobian is None else system.shift - system.jacobian.ravel()
+            )
+            *_, z, failed = gtsv(
+                self._below, self._main + self._free * own, self._above, rhs.ravel()
+            )
+        else:
+            s = self._count
+            *_, z, failed = gbsv(s, s, self._interleaved(system, rhs), rhs.T.ravel(), True)
+            z = z.reshape(-1, s).T.copy()
+        if failed:
+            raise ConvergenceError(_SINGULAR)
+        return np.asarray(z).reshape(rhs.shape)
+
+    def _interleaved(self, system: ShiftedSystem, rhs: Vector) -> Vector:
+        """Return LAPACK's band storage, with the species of a node next to each other."""
+        s, free = self._count, self._free.reshape(rhs.shape)
+        bands = np.zeros((rhs.shape[1], s, 3 * s + 1), rhs.dtype)  # node, species, diagonal
+
+        def per_species(values: Array) -> Array:
+            return np.append(values, 0.0).reshape(s, -1).T[:-1]
+
+        bands[:, :, 2 * s] = (self._main.reshape(rhs.shape) + free * system.shift).T
+        bands[1:, :, s], bands[:-1, :, 3 * s] = per_species(self._above), per_species(self._below)
+        if system.jacobian is not None:
+            for i, j in np.ndindex(s, s):
+                bands[:, j, 2 * s + i - j] -= system.jacobian[i, j] * free[i] * free[j]
+        return bands.reshape(-1, 3 * s + 1).T

@@ -1,0 +1,44 @@
+"""The Krylov iteration that the preconditioned solvers share."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from subdiff._types import Vector
+from subdiff.solvers.base import ShiftedSystem
+
+
+def iterate(
+    system: ShiftedSystem,
+    product: Callable[[Vector], Vector],
+    first: Vector,
+    budget: int,
+    margin: float = 1.0,
+) -> Vector | None:
+    """Solve P⁻¹K z = P⁻¹ rhs by GMRES; return None if that takes over ``budget`` iterations.
+
+    ``product`` applies P⁻¹K, and ``first`` is guess + P⁻¹(rhs - K guess). With P close to K, the
+    residual of this system is close to the error, which is what the tolerance is meant for; it is
+    brought down to ``margin`` times the tolerance.
+    """
+    guess = 0.0 if system.guess is None else system.guess
+    start = (first - guess).ravel()
+    size = float(np.linalg.norm(first))
+    tolerance = max(margin * (system.atol + system.rtol * size), 2e-15 * size)
+    system.count(iterations=1)
+    if np.linalg.norm(start) <= tolerance:
+        return first
+
+    def matvec(z: Vector) -> Vector:
+        system.count(iterations=1)
+        return product(z.reshape(first.shape)).ravel()
+
+    matrix = LinearOperator((start.size, start.size), matvec, dtype=start.dtype)
+    # The basis is kept below 400 MB, as long as that leaves it ten vectors.
+    restart = min(budget, max(int(4e8 / start.nbytes), 10))
+    cycles = -(-budget // restart)
+    correction, failed = gmres(
+        matrix, start, rtol=0, atol=tolerance, restart=restart, maxiter=cycles
+    )
+    return None if failed else guess + correction.reshape(first.shape)

@@ -1,0 +1,98 @@
+"""SciPy's Krylov methods, with a preconditioner of the user's."""
+
+from collections.abc import Callable
+from typing import Literal, get_args
+
+import attrs
+import numpy as np
+from scipy.sparse import linalg
+
+from subdiff import _checks as check
+from subdiff._types import Array, Vector
+from subdiff.errors import ArgumentError, ConvergenceError
+from subdiff.solvers.base import LinearSolver, ShiftedSystem
+
+Method = Literal["gmres", "lgmres", "gcrotmk", "bicgstab", "cgs", "cg"]
+
+
+@attrs.frozen(slots=False)
+class KrylovSolver(LinearSolver):
+    """One of the iterative methods of `scipy.sparse.linalg`.
+
+    Parameters
+    ----------
+    method : str
+        ``"gmres"``, ``"lgmres"``, ``"gcrotmk"``, ``"bicgstab"``, ``"cgs"`` or ``"cg"``. The last
+        needs a self-adjoint system, so neither advection nor the complex shifts of `Collocation`.
+    preconditioner : callable, optional
+        Takes a `ShiftedSystem`, and returns a function that applies an approximate inverse of its
+        matrix to a flat vector: the ``solve`` of `scipy.sparse.linalg.spilu`, say, or a
+        ``LinearOperator``. To reuse work between steps, see `ShiftedSystem.cache`.
+    rtol : float
+        The residual to reach, relative to the right-hand side.
+    max_iterations : int
+        SciPy's ``maxiter``.
+    """
+
+    method: Method = "gmres"
+    preconditioner: Callable[[ShiftedSystem], Callable[[Vector], Vector]] | None = None
+    rtol: float = attrs.field(default=1e-11, kw_only=True)
+    max_iterations: int = attrs.field(default=2000, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        if self.method not in get_args(Method):
+            raise ArgumentError(
+                f"method={self.method!r} is unknown; use one of {get_args(Method)}."
+            )
+        if self.preconditioner is not None:
+            check.function("preconditioner", self.preconditioner, "of a ShiftedSystem")
+        check.settle(
+            self,
+            rtol=check.tolerance("rtol", self.rtol, 1e-15),
+            max_iterations=check.integer("max_iterations", self.max_iterations, 1),
+        )
+
+    def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
+        if self.method == "cg" and np.iscomplexobj(rhs):
+            raise ArgumentError(
+                'method="cg" cannot take the complex shifts of Collocation; use "gmres".'
+            )
+        size = float(np.linalg.norm(rhs))
+        if size == 0:
+            return np.zeros_like(rhs)
+        scale = system.cache((KrylovSolver, self.method), lambda: self._row_scale(system))
+        matrix, shape = system.matrix(), (rhs.size, rhs.size)
+
+        def product(z: Vector) -> Vector:
+            system.count(iterations=1)
+            return np.asarray(scale * (matrix @ z))
+
+        inverse = self.preconditioner(system) if self.preconditioner else np.asarray
+        # Some methods test for breakdown against fixed thresholds, hence the unit right-hand side.
+        target = scale * rhs.ravel() / size
+        z, failed = getattr(linalg, self.method)(
+            linalg.LinearOperator(shape, product, dtype=rhs.dtype),
+            target,
+            x0=None if system.guess is None else system.guess.ravel() / size,
+            M=linalg.LinearOperator(shape, lambda r: inverse(r / scale), dtype=rhs.dtype),
+            rtol=self.rtol,
+            atol=0.0,
+            maxiter=self.max_iterations,
+        )
+        # The residual that a method updates can drift away from the true one.
+        residual = np.linalg.norm(target - product(z)) / np.linalg.norm(target)
+        if failed or not residual < max(1e3 * self.rtol, 1e-9):
+            raise ConvergenceError(
+                f"{self.method} stopped at a relative residual of {residual:.1e}, above "
+                f"rtol={self.rtol:g}. Give a better preconditioner, raise max_iterations, or leave "
+                "solver out."
+            )
+        return np.asarray(size * z).reshape(rhs.shape)
+
+    def _row_scale(self, system: ShiftedSystem) -> Array | float:
+        """Return what makes finite-volume rows symmetric, as CG needs: the volumes."""
+        operator = system.operator
+        if self.method != "cg" or operator._mass is not None:
+            return 1.0
+        weights = operator.grid.weights
+        return np.broadcast_to(weights / weights.max(), operator.shape).ravel()

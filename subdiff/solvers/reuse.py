@@ -1,0 +1,160 @@
+"""Solvers that keep a costly preconditioner over many steps."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import ClassVar
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from subdiff._extras import needs_extra
+from subdiff._types import Array, Vector
+from subdiff.errors import ConvergenceError
+from subdiff.solvers.base import LinearSolver, ShiftedSystem, by_parts
+from subdiff.solvers.direct import factorize, same_matrix
+from subdiff.solvers.iteration import iterate
+from subdiff.space.base import SpatialOperator
+
+Inverse = Callable[[Vector], Vector]
+
+
+class _Reusing(LinearSolver):
+    """Renews the preconditioner when a solve costs more than the mean since the last renewal.
+
+    Counting the renewal into that mean makes it the cheapest moment. The rule counts iterations,
+    not seconds, and its state is noted for checkpoints, so runs repeat exactly.
+    """
+
+    _renewal_cost: ClassVar[int]  # in iterations
+
+    @abstractmethod
+    def _prepare(self, system: ShiftedSystem) -> Inverse:
+        """Return the preconditioner."""
+
+    @abstractmethod
+    def _attempt(
+        self, system: ShiftedSystem, rhs: Vector, basis: ShiftedSystem, inverse: Inverse
+    ) -> Vector | None:
+        """Solve with the preconditioner that was made for ``basis``, or give up."""
+
+    def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
+        work, name = system._workspace, f"{type(self).__name__}/{system._slot}{rhs.dtype.kind}"
+        kept: list[tuple[ShiftedSystem, Inverse]] = system.cache(name, list)
+        spent, solves, last = work.notes.get(f"{name}/cost", (0.0, 0.0, 1.0))
+        for renew in (last * solves >= spent, True):
+            if renew:
+                kept.clear()
+                work.notes[f"{name}/shift"] = np.array(system.shift, complex).ravel().view(float)
+                work.notes[f"{name}/jacobian"] = np.array(
+                    [] if (j := system.jacobian) is None else j
+                )
+                spent, solves = self._renewal_cost, 0
+            if not kept:
+                basis = _noted(system, *(work.notes[f"{name}/{k}"] for k in ("shift", "jacobian")))
+                kept.append((basis, self._prepare(basis)))
+            before = work.linear_iterations
+            drift = np.abs(system.shift / kept[0][0].shift)
+            near = np.all((drift > 0.1) & (drift < 10))
+            z = self._attempt(system, rhs, *kept[0]) if near else None
+            if z is not None:
+                last = work.linear_iterations - before
+                # The first solve is as cheap as they get, and is no reason to renew.
+                work.notes[f"{name}/cost"] = np.array(
+                    [spent + last, solves + 1, last * bool(solves)]
+                )
+                return z
+            if renew:
+                break
+        raise ConvergenceError(
+            f"{type(self).__name__} did not converge. Use shorter steps, or solver=SparseLU()."
+        )
+
+
+def _margin(system: ShiftedSystem, basis: ShiftedSystem) -> float:
+    """Allow for the residual understating the error, as far as the shift has fallen."""
+    return min(float(np.min(np.abs(system.shift / basis.shift))), 1.0) / 2
+
+
+def _noted(system: ShiftedSystem, shift: Array, jacobian: Array) -> ShiftedSystem:
+    shifts = shift.view(complex) if np.iscomplexobj(system.shift) else shift[::2]
+    column = (-1, *[1] * len(system.operator.grid.shape))
+    return attrs.evolve(
+        system,
+        shift=shifts.item() if len(shifts) == 1 else shifts.reshape(column),
+        jacobian=jacobian if jacobian.size else None,
+        guess=None,
+    )
+
+
+@attrs.frozen(slots=False)
+class ReusedLU(_Reusing):
+    """GMRES, preconditioned with the sparse LU of an earlier step. Fits any operator."""
+
+    _renewal_cost: ClassVar[int] = 30
+
+    def _prepare(self, system: ShiftedSystem) -> Inverse:
+        return factorize(system)
+
+    def _attempt(
+        self, system: ShiftedSystem, rhs: Vector, basis: ShiftedSystem, inverse: Inverse
+    ) -> Vector | None:
+        if same_matrix(system, basis):
+            system.count(iterations=1)
+            return inverse(rhs)
+        operator = system.operator
+
+        def drift(z: Vector) -> Vector:  # (K - P) z, in which A cancels
+            change = operator._weigh(system._pointwise(z) - basis._pointwise(z))
+            change.put(operator._fixed, 0)
+            return change
+
+        first = inverse(rhs if system.guess is None else rhs - drift(system.guess))
+        return iterate(system, lambda z: z + inverse(drift(z)), first, 20, _margin(system, basis))
+
+
+@attrs.frozen(slots=False)
+class Multigrid(_Reusing):
+    """GMRES, preconditioned with PyAMG's hierarchy of an earlier step. Needs ``subdiff[amg]``.
+
+    It fits any operator, and is meant for three dimensions, where LU factors are too large.
+    """
+
+    _renewal_cost: ClassVar[int] = 30
+
+    def check(self, operator: SpatialOperator) -> None:
+        super().check(operator)
+        with needs_extra("amg", "Multigrid"):
+            import pyamg  # noqa: F401
+
+    def _prepare(self, system: ShiftedSystem) -> Inverse:
+        import pyamg
+
+        system.count(factorizations=1)
+        # A real, definite stand-in: the modulus of the shift, and the decay of each species alone.
+        jacobian = system.jacobian
+        if jacobian is not None:
+            jacobian = np.minimum(jacobian, 0)
+            if count := len(system.operator.species):
+                jacobian = np.einsum("ij,ij...->ij...", np.eye(count), jacobian)
+        matrix = sparse.csr_matrix(
+            attrs.evolve(system, shift=abs(system.shift), jacobian=jacobian).matrix()
+        )
+        matrix.indices, matrix.indptr = (
+            matrix.indices.astype(np.int32),
+            matrix.indptr.astype(np.int32),
+        )
+        cycle = pyamg.ruge_stuben_solver(
+            matrix, coarse_solver="splu", max_coarse=300
+        ).aspreconditioner()
+        return partial(by_parts, lambda rhs: cycle(rhs.ravel()).reshape(rhs.shape))
+
+    def _attempt(
+        self, system: ShiftedSystem, rhs: Vector, basis: ShiftedSystem, inverse: Inverse
+    ) -> Vector | None:
+        guess = system.guess
+        first = inverse(rhs) if guess is None else guess + inverse(rhs - system.apply(guess))
+        return iterate(
+            system, lambda z: inverse(system.apply(z)), first, 400, _margin(system, basis) / 2
+        )

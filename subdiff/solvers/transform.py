@@ -1,0 +1,132 @@
+"""The transform-preconditioned iteration, for boxes with constant coefficients."""
+
+import attrs
+import numpy as np
+
+from subdiff import _checks as check
+from subdiff._types import Vector
+from subdiff.errors import ConvergenceError
+from subdiff.solvers.base import LinearSolver, ShiftedSystem, times_jacobian
+from subdiff.solvers.bases import Basis
+from subdiff.solvers.iteration import iterate
+from subdiff.space.base import SpatialOperator
+from subdiff.space.team import SERIAL
+
+_CONTRACTION = 0.25  # up to this rate the plain iteration beats GMRES, which has more overhead
+
+
+@attrs.frozen(slots=False)
+class TransformSolver(LinearSolver):
+    """Sine, cosine or Fourier transforms invert the system with f′ replaced by a constant.
+
+    What is left of f′ is iterated on: plainly if it is small, which gives a strict bound on the
+    error, and by GMRES if not. It fits a `Laplacian` on a `Grid` with a constant diffusivity per
+    axis and any mix of Dirichlet, Neumann and periodic sides, and `Species` of these.
+
+    Parameters
+    ----------
+    max_iterations : int
+        The most iterations for one system.
+    """
+
+    max_iterations: int = 2000
+
+    def __attrs_post_init__(self) -> None:
+        check.settle(self, max_iterations=check.integer("max_iterations", self.max_iterations, 1))
+
+    def check(self, operator: SpatialOperator) -> None:
+        if not is_separable(operator):
+            raise self._misfit(
+                operator, "a Laplacian on a Grid, with constant diffusivity and no Robin side"
+            )
+
+    def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
+        z = solve_in(
+            system.cache(Basis, lambda: bases(system.operator)), system, rhs, self.max_iterations
+        )
+        if z is None:
+            raise ConvergenceError(
+                f"TransformSolver did not converge in {self.max_iterations} iterations, as f′ "
+                "varies too much. Leave solver out, so that another can take over."
+            )
+        return z
+
+
+def is_separable(operator: SpatialOperator) -> bool:
+    """Tell whether `TransformSolver` fits."""
+    return all(part._lines is not None for part in operator._parts)
+
+
+def bases(operator: SpatialOperator) -> list[Basis]:
+    """Return the basis of each species."""
+    return [Basis(part._lines or ()) for part in operator._parts]
+
+
+def solve_in(each: list[Basis], system: ShiftedSystem, rhs: Vector, budget: int) -> Vector | None:
+    """Return the solution, or None if it takes more than ``budget`` iterations."""
+    basis, jacobian, shift = each[0], system.jacobian, system.shift
+    if rhs.ndim > len(basis.shape) or isinstance(shift, np.ndarray):
+        return _solve_species(each, system, rhs, budget)
+    if jacobian is None:
+        system._workspace.linear_iterations += 1
+        return basis.solve(basis.eigenvalues + shift, rhs)
+    low, high = system._range or (jacobian.min(), jacobian.max())
+    centre, spread = (high + low) / 2, (high - low) / 2
+    # The eigenvalues of the constant part P = shift - centre - A are at least this far from 0.
+    gap = abs(complex(max(shift.real - centre + basis.lowest, 0.0), shift.imag))
+    if not spread < _CONTRACTION * gap:
+        return _solve_hard(basis, system, rhs, budget)
+    spectrum, rest, guess = basis.eigenvalues + (shift - centre), jacobian - centre, system.guess
+    if guess is None:
+        z = change = basis.solve(spectrum, rhs)
+    else:
+        change = rest * guess
+        change += rhs
+        z = basis.solve(spectrum, change)
+        np.subtract(z, guess, out=change)
+    # The residual is rest * change, and the error at most its norm over (gap - spread).
+    enough = (system.atol + system.rtol * SERIAL.norm(z)) * (gap - spread)
+    for count in range(1, budget + 1):
+        residual = rest * change
+        if not SERIAL.norm(residual) > enough:
+            system._workspace.linear_iterations += count
+            return z
+        change = basis.solve(spectrum, residual)
+        z += change
+    return None
+
+
+def _solve_hard(basis: Basis, system: ShiftedSystem, rhs: Vector, budget: int) -> Vector | None:
+    jacobian = np.asarray(system.jacobian)
+    room = abs(system.shift) + basis.lowest
+    centre = min(float(jacobian.mean()), 0.5 * (system.shift.real + basis.lowest))
+    spectrum, rest = basis.eigenvalues + (system.shift - centre), jacobian - centre
+    first = basis.solve(spectrum, rhs if system.guess is None else rhs + rest * system.guess)
+    # The smallest eigenvalue of P⁻¹K: by so much the residual may understate the error.
+    margin = max(float((room - jacobian.max()) / (room - centre)), 1e-3)
+    return iterate(system, lambda z: z - basis.solve(spectrum, rest * z), first, budget, margin)
+
+
+def _solve_species(
+    each: list[Basis], system: ShiftedSystem, rhs: Vector, budget: int
+) -> Vector | None:
+    """Precondition each species alone, with the mean of its own decay."""
+    count, rest = len(each), system.jacobian
+    shifts = np.broadcast_to(np.ravel(system.shift), count)
+    centres = np.zeros(count)
+    if rest is not None:
+        rest = rest.copy()
+        for i in range(count):
+            centres[i] = min(rest[i, i].mean(), 0.0)
+            rest[i, i] -= centres[i]
+    spectra = [b.eigenvalues + s for b, s in zip(each, shifts - centres, strict=True)]
+
+    def inverse(r: Vector) -> Vector:
+        return np.array([b.solve(s, part) for b, s, part in zip(each, spectra, r, strict=True)])
+
+    if rest is None:
+        system.count(iterations=1)
+        return inverse(rhs)
+    first = inverse(rhs if system.guess is None else rhs + times_jacobian(rest, system.guess))
+    margin = float(np.abs(shifts / (shifts - centres)).min()) / 4
+    return iterate(system, lambda z: z - inverse(times_jacobian(rest, z)), first, budget, margin)

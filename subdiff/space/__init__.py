@@ -1,0 +1,1 @@
+"""Space: grids, boundary conditions and operators."""

@@ -1,0 +1,153 @@
+"""Boundary conditions, and their assignment to the sides of a grid."""
+
+import math
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import attrs
+import numpy as np
+
+from subdiff import _checks as check
+from subdiff import _data
+from subdiff._describe import brief
+from subdiff._types import Array, SpaceData, TimeData
+from subdiff.errors import ArgumentError, ArgumentTypeError
+from subdiff.space.axis import cut
+from subdiff.space.grids import StructuredGrid
+
+
+class _Condition:
+    __repr__ = brief
+
+    def __attrs_post_init__(self) -> None:
+        check.settle(self, value=_data.keep("value", vars(self)["value"], "x, t"))
+
+
+@attrs.frozen(slots=False, eq=False, repr=False)
+class Dirichlet(_Condition):
+    """The condition u = value.
+
+    Parameters
+    ----------
+    value : float, array or callable
+        A number, an array over the side or over the whole grid, or a function ``g(x, t)``.
+    """
+
+    value: TimeData = 0.0
+
+
+@attrs.frozen(slots=False, eq=False, repr=False)
+class Neumann(_Condition):
+    """The condition k ∂u/∂n = value, with n outward: a positive value flows in.
+
+    Parameters
+    ----------
+    value : float, array or callable
+        A number, an array over the side or over the whole grid, or a function ``g(x, t)``.
+    """
+
+    value: TimeData = 0.0
+
+
+@attrs.frozen(slots=False, eq=False, repr=False)
+class Robin(_Condition):
+    """The condition k ∂u/∂n + coefficient · u = value, with n outward.
+
+    Parameters
+    ----------
+    coefficient : float, array or callable
+        A number, an array or a function ``h(x)``. If positive, it drains the domain.
+    value : float, array or callable
+        A number, an array over the side or over the whole grid, or a function ``g(x, t)``.
+    """
+
+    coefficient: SpaceData
+    value: TimeData = 0.0
+
+    def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
+        check.settle(self, coefficient=_data.keep("coefficient", self.coefficient, "x"))
+
+
+Condition: TypeAlias = Dirichlet | Neumann | Robin
+Boundary: TypeAlias = Condition | Mapping[str, Condition]
+"""One condition for all sides, or a dict keyed ``"x"``, ``"x-"``, ``"x+"``, ``"y"``, ..."""
+
+
+def side_names(grid: StructuredGrid, key: object, argument: str) -> list[str]:
+    """Return the sides that a key stands for: one, or both of an axis."""
+    sides = grid._sides
+    if found := [name for name in sides if key in (name, name[0])]:
+        return found
+    valid = ", ".join(map(repr, sorted({*sides, *(name[0] for name in sides)}))) or "none"
+    periodic = any(a.periodic and key in (a.name, a.name + "-", a.name + "+") for a in grid._axes)
+    fault = "is on a periodic axis, which has no sides" if periodic else "is not a side of the grid"
+    raise ArgumentError(f"{argument} names {key!r}, which {fault}; the valid sides are: {valid}.")
+
+
+def assign(grid: StructuredGrid, boundary: object) -> dict[str, Condition]:
+    """Return the condition of every side; a key such as "x-" overrides "x"."""
+    if isinstance(boundary, Condition):
+        if not grid._sides:
+            raise ArgumentError(
+                f"boundary={boundary} was given, but every axis is periodic; leave it out."
+            )
+        return dict.fromkeys(grid._sides, boundary)
+    if not isinstance(boundary, Mapping):
+        raise ArgumentTypeError(
+            "boundary must be a condition such as Dirichlet(0.0), Neumann(0.0) or Robin(1.0, 0.0), "
+            f"or a dict of them by side; got {check.show(boundary)}."
+        )
+    found = {}
+    for key in sorted(boundary, key=lambda key: len(str(key))):
+        if not isinstance(boundary[key], Condition):
+            raise ArgumentTypeError(
+                f"boundary[{key!r}] must be a condition such as Dirichlet(0.0), Neumann(0.0) or "
+                f"Robin(1.0, 0.0); got {check.show(boundary[key])}."
+            )
+        found.update(dict.fromkeys(side_names(grid, key, "boundary"), boundary[key]))
+    if missing := [name for name in grid._sides if name not in found]:
+        raise ArgumentError(
+            f"boundary has no condition for {', '.join(map(repr, missing))}; "
+            f"give one for each of the sides {', '.join(map(repr, grid._sides))}."
+        )
+    return {name: found[name] for name in grid._sides}
+
+
+class Side:
+    """The nodes of one side, none if other ranks hold it, with its condition."""
+
+    def __init__(self, grid: StructuredGrid, name: str, condition: Condition) -> None:
+        self.axis, self.upper = grid._sides[name]
+        self.condition, self._name, self._grid_shape = condition, name, grid.shape
+        axis = grid._axes[self.axis]
+        self.index = self.plane(grid, axis.cells if self.upper else 0)
+        self.x = tuple(x[self.index] if k == self.axis else x for k, x in enumerate(grid.x))
+        self.shape = np.broadcast_shapes(*(x.shape for x in self.x))
+        # Area of the boundary per volume of the control volumes along it.
+        self.exposure = float(axis.areas()[-self.upper] / axis.volumes()[-self.upper])
+        self.varies = _data.varies(condition.value)
+        robin = condition.coefficient if isinstance(condition, Robin) else 0.0
+        self.coefficient = check.finite("coefficient", self._on_side("coefficient", robin))
+        if not self.varies:
+            self.value(0.0)  # checks the shape
+
+    def plane(self, grid: StructuredGrid, node: int) -> tuple[slice, ...]:
+        """Return the index of our nodes at a position along the whole axis."""
+        local = node - grid._axes[self.axis].start
+        return cut(self.axis, max(local, 0), max(local + 1, 0))
+
+    def value(self, t: float) -> Array:
+        """Return the right-hand side of the condition."""
+        return self._on_side("value", self.condition.value, t)
+
+    def _on_side(self, what: str, data: object, *t: float) -> Array:
+        if not math.prod(self.shape):
+            return np.zeros(self.shape)
+        name = f"the {what} of boundary[{self._name!r}]"
+        values = check.floats(name, _data.evaluate(data, self.x, *t))
+        if values.shape == self.shape[: self.axis] + self.shape[self.axis + 1 :]:
+            values = values.reshape(self.shape)
+        elif values.ndim == len(self.shape) and values.shape[self.axis] > 1:
+            values = check.field(name, values, self._grid_shape)[self.index]
+        return check.field(name, values, self.shape)

@@ -1,0 +1,48 @@
+"""The data of all sides, gathered in the form that a step needs."""
+
+import numpy as np
+
+from subdiff import _checks as check
+from subdiff._types import Array, Indices
+from subdiff.space.boundary import Side
+from subdiff.space.grids import StructuredGrid
+
+
+class DirichletData:
+    """The values at the fixed nodes, as a function of time; at a corner the later axis wins."""
+
+    def __init__(self, sides: list[Side], grid: StructuredGrid, fixed: Indices) -> None:
+        numbers = np.zeros(grid.shape, np.intp)
+        numbers.put(fixed, np.arange(len(fixed)))
+        self._places = [(side, numbers[side.index].copy()) for side in sides]
+        self._count = len(fixed)
+        self._steady: Array | None = None
+        if not any(side.varies for side in sides):
+            self._steady = check.locked(self(0.0))
+
+    def __call__(self, t: float) -> Array:
+        if self._steady is not None:
+            return self._steady
+        values = np.zeros(self._count)
+        for side, places in self._places:
+            values[places] = side.value(t)
+        return values
+
+
+class Inflow:
+    """What Neumann and Robin data add to the control volumes, as a function of time."""
+
+    def __init__(self, sides: list[Side], grid: StructuredGrid) -> None:
+        self._sides = [side for side in sides if side.varies or side.value(0.0).any()]
+        self._shape = grid.shape
+        self._steady: Array | None = None
+        if not any(side.varies for side in sides):
+            self._steady = self(0.0)
+
+    def __call__(self, t: float) -> Array | None:
+        if self._steady is not None or not self._sides:
+            return self._steady
+        load = np.zeros(self._shape)
+        for side in self._sides:
+            load[side.index] += side.exposure * side.value(t)
+        return check.locked(load)

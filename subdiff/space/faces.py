@@ -1,0 +1,102 @@
+"""Coefficients on the faces between control volumes."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from subdiff import _checks as check
+from subdiff import _data
+from subdiff._types import Array
+from subdiff.errors import ArgumentError
+from subdiff.space.axis import cut
+from subdiff.space.grids import StructuredGrid
+
+
+def per_axis(data: object, grid: StructuredGrid) -> list[object] | None:
+    """Split kept data into one entry per axis; return None if they are a single coefficient."""
+    dim, each = len(grid.shape), check.entries(data)
+    if each is None or len(each) != dim:
+        return None
+    whole = all(isinstance(part, np.ndarray) and part.shape == grid.shape[1:] for part in each)
+    return None if whole and grid.shape[0] == dim else each
+
+
+def face_velocity(grid: StructuredGrid, k: int, data: object) -> Array:
+    """Return the velocity through the faces across axis k."""
+    if callable(data):
+        lines = [a.faces() if i == k else a.nodes() for i, a in enumerate(grid._axes)]
+        return _data.sample("velocity", data, grid._spread(lines), tuple(map(len, lines)))
+    if isinstance(data, float):
+        return np.full((1,) * len(grid.shape), data)
+    left, right = _neighbours(grid, k, check.field("velocity", data, grid.shape))
+    return (left + right) / 2
+
+
+def face_diffusivity(grid: StructuredGrid, k: int, data: object) -> Array:
+    """Return the diffusivity of the faces across axis k, such that the flux is continuous.
+
+    Materials in series, along the axis, are averaged harmonically; side by side, arithmetically.
+    """
+    if isinstance(data, float):
+        return _not_negative(np.full((1,) * len(grid.shape), data))
+    if not callable(data):
+        nodal = _not_negative(check.field("diffusivity", data, grid.shape))
+        return _in_series(*_neighbours(grid, k, nodal), np.array(0.5))
+    axis = grid._axes[k]
+    starts = axis.low + axis.spacing * np.arange(axis.start - 1, axis.stop)
+    across = [
+        [starts] if i == k else [a.inside(a.nodes() + s * a.spacing, 0.25) for s in (-0.25, 0.25)]
+        for i, a in enumerate(grid._axes)
+    ]
+    means = []
+    for lines in itertools.product(*across):
+        x = grid._spread(list(lines))
+
+        def at(share: Array, x: tuple[Array, ...] = x) -> Array:
+            moved = (*x[:k], axis.inside(x[k] + share * axis.spacing, 1e-9), *x[k + 1 :])
+            shape = np.broadcast_shapes(*(c.shape for c in moved))
+            return _not_negative(_compact(_data.sample("diffusivity", data, moved, shape)))
+
+        means.append(_edge_mean(at))
+    return np.asarray(sum(means) / len(means))
+
+
+def _edge_mean(at: Callable[[Array], Array]) -> Array:
+    """Return the value at the middle of each edge or, where it has a jump, the harmonic mean."""
+    low, high = np.array(1e-7), np.array(1 - 1e-7)
+    below, above, midpoint = at(low), at(high), at(np.array(0.5))
+    change = np.abs(above - below)
+    for _ in range(36):
+        # Bisect towards the larger change: a jump keeps its size, and a smooth change fades.
+        jumps = np.abs(above - below) > np.maximum(0.3 * change, 1e-6 * (above + below))
+        if not jumps.any():
+            return midpoint
+        middle = (low + high) / 2
+        value = at(middle)
+        left = np.abs(value - below) > np.abs(above - value)
+        low, below = np.where(left, low, middle), np.where(left, below, value)
+        high, above = np.where(left, middle, high), np.where(left, value, above)
+    return np.where(jumps, _in_series(at(low / 2), at((1 + high) / 2), low), midpoint)
+
+
+def _in_series(first: Array, second: Array, share: Array) -> Array:
+    return first * (second / np.maximum(share * second + (1 - share) * first, 1e-300))
+
+
+def _neighbours(grid: StructuredGrid, k: int, nodal: Array) -> tuple[Array, Array]:
+    padded = grid._padded(nodal, k)
+    return padded[cut(k, None, -1)], padded[cut(k, 1, None)]
+
+
+def _compact(values: Array) -> Array:
+    """Undo broadcasting, so that a coefficient of x alone costs what one line costs."""
+    return values[tuple(slice(None) if stride else slice(1) for stride in values.strides)]
+
+
+def _not_negative(values: Array) -> Array:
+    if values.min() < 0:
+        raise ArgumentError(
+            f"diffusivity must not be negative, got {values.min()}; use 0 for an immobile species."
+        )
+    return values

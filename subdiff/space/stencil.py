@@ -1,0 +1,130 @@
+"""The finite-volume stencil of ∇·(k∇u - vu) on a structured grid.
+
+Each node has the control volume that reaches halfway to its neighbours. On a box with constant k
+this is the usual finite-difference Laplacian, with ghost nodes at Neumann and Robin sides.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse, special
+
+from subdiff._types import Array
+from subdiff.space.axis import along, cut
+from subdiff.space.boundary import Side
+from subdiff.space.grids import StructuredGrid
+
+
+class Stencil:
+    """(A u)_i = Σ_axes [lower_i (u_(i-1) - u_i) + upper_i (u_(i+1) - u_i)] + rest_i u_i.
+
+    Arrays have length 1 on the axes along which they are constant.
+    """
+
+    def __init__(
+        self,
+        grid: StructuredGrid,
+        diffusivities: list[Array],
+        velocities: list[Array],
+        sides: list[Side],
+    ) -> None:
+        self.grid = grid
+        self.lower: list[Array] = []
+        self.upper: list[Array] = []
+        self.carried: list[Array] = []  # velocity times area, per face
+        self.volumes: list[Array] = []
+        ndim = len(grid.shape)
+        rest = np.zeros((1,) * ndim)
+        for k, (axis, velocity) in enumerate(zip(grid._axes, velocities, strict=True)):
+            face = along(np.arange(axis.start, axis.stop + 1.0), k, ndim)
+            areas, volumes = along(axis.areas(), k, ndim), along(axis.volumes(), k, ndim)
+            inner = areas * (((face > 0) & (face <= axis.cells)) | axis.periodic)
+            exchange = _fitted(diffusivities[k] / axis.spacing, np.abs(velocity))
+            before, after = cut(k, None, -1), cut(k, 1, None)
+            self.lower.append((inner * (exchange + np.maximum(velocity, 0)))[before] / volumes)
+            self.upper.append((inner * (exchange + np.maximum(-velocity, 0)))[after] / volumes)
+            self.carried.append(areas * velocity)
+            self.volumes.append(volumes)
+            if velocity.any():
+                rest = rest - np.diff(self.carried[k], axis=k) / volumes
+        for side in sides:
+            if side.coefficient.any():
+                rest = rest + np.zeros(grid.shape)
+                rest[side.index] -= side.exposure * side.coefficient
+        self.rest = rest
+
+    def diagonal(self) -> Array:
+        """Return the diagonal of A as a field."""
+        return np.broadcast_to(self.rest - sum(self.lower) - sum(self.upper), self.grid.shape)
+
+    def _links(self) -> Iterator[tuple[int, int, tuple[slice, ...], tuple[slice, ...]]]:
+        """Yield the axis, the flat distance and the indices of pairs of neighbours, lower first."""
+        shape = self.grid.shape
+        for k, axis in enumerate(self.grid._axes):
+            stride = math.prod(shape[k + 1 :])
+            yield k, stride, cut(k, None, -1), cut(k, 1, None)
+            if axis.periodic:
+                yield k, (1 - shape[k]) * stride, cut(k, -1, None), cut(k, None, 1)
+
+    @cached_property
+    def matrix(self) -> sparse.dia_array:
+        """A, by diagonals."""
+        shape = self.grid.shape
+        bands: defaultdict[int, Array] = defaultdict(lambda: np.zeros(shape))
+        bands[0] += self.diagonal()
+        for k, distance, first, second in self._links():  # SciPy files an entry under its column
+            bands[distance][second] += self.upper[k][first]
+            bands[-distance][first] += self.lower[k][second]
+        data = np.stack(list(bands.values())).reshape(len(bands), -1)
+        return sparse.dia_array((data, list(bands)), shape=(data.shape[1],) * 2)
+
+    @cached_property
+    def _pairs(self) -> list[tuple[tuple[slice, ...], tuple[slice, ...], Array, Array]]:
+        return [(a, b, self.upper[k][a], self.lower[k][b]) for k, _, a, b in self._links()]
+
+    def apply(self, u: Array) -> Array:
+        """Return A u from differences, so that rounding scales with the flux and keeps mass."""
+        result = self.rest * u
+        for first, second, upper, lower in self._pairs:
+            difference = u[second] - u[first]
+            result[first] += upper * difference
+            difference *= lower
+            result[second] -= difference
+        return result
+
+    def growth(self) -> float:
+        """Bound the eigenvalues of A from above, by its row sums or its weighted column sums."""
+        if not (rows := self.grid._team.max(self.rest.max())) > 0:
+            return 0.0
+        columns = self.rest + np.zeros(self.grid.shape)
+        for k, axis in enumerate(self.grid._axes):
+            face = along(np.arange(axis.start, axis.stop + 1.0), k, columns.ndim)
+            inner = self.carried[k] * (((face > 0) & (face <= axis.cells)) | axis.periodic)
+            columns += np.diff(inner, axis=k) / self.volumes[k]
+        # Sums that vanish in exact arithmetic, as in a closed vessel, must not count as growth.
+        noise = 1e-14 * self.grid._team.max(np.abs(self.rest).max())
+        return max(min(rows, self.grid._team.max(columns.max())) - noise, 0.0)
+
+    def face_flux(self, u: Array, side: Side, node: int, share: float) -> float:
+        """Return ``share`` times our part of the flux from the plane ``node`` to the next."""
+        k = side.axis
+        here = side.plane(self.grid, node)
+        ahead = self.grid._padded(u, k)[cut(k, 2, None)][here]
+        carried = (self.carried[k][cut(k, 1, None)] / self.volumes[k])[here]
+        density = self.upper[k][here] * (u[here] - ahead) + carried * u[here]
+        return share * float((self.grid.weights[here] * density).sum())
+
+
+def _fitted(conductance: Array, speed: Array) -> Array:
+    """Return the conductance that, added to upwinding, gives the Scharfetter-Gummel flux.
+
+    That flux is exact for steady transport along an edge, never oscillates, and tends to central
+    differences as the cell Péclet number, speed / conductance, falls.
+    """
+    if not speed.any():
+        return conductance
+    peclet = speed / np.maximum(conductance, speed / 600 + 1e-300)
+    return np.asarray(conductance / special.exprel(peclet))

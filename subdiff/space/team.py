@@ -1,0 +1,48 @@
+"""The processes that share a field. In a serial run there is one."""
+
+from contextlib import AbstractContextManager, nullcontext
+
+import numpy as np
+
+from subdiff._types import Array, Shape, Vector
+
+
+class Team:
+    """Global sums and transfers, all trivial here; `subdiff.petsc` has those for MPI.
+
+    Every process must make the same calls in the same order.
+    """
+
+    distributed = False
+    is_root = True
+
+    def sum(self, values: Array) -> Array:
+        """Add up a small array over all processes."""
+        return values
+
+    def max(self, value: float) -> float:
+        """Return the largest value on any process, or NaN if one has that."""
+        return value
+
+    def norm(self, values: Vector) -> float:
+        """Return the Euclidean norm of a whole field."""
+        return float(np.vdot(values, values).real ** 0.5)
+
+    def together(self) -> AbstractContextManager[None]:
+        """Return a context in which an exception on one process is raised on all."""
+        return nullcontext()
+
+    def whole_shape(self, shape: Shape) -> Shape:
+        """Return the shape of a whole field, given that of this process's part."""
+        return shape
+
+    def gather(self, field: Array) -> Array | None:
+        """Return the whole of one field on the root, and None elsewhere."""
+        return field
+
+    def scatter(self, whole: Array) -> Array:
+        """Return this process's part of a field that the root has; others pass any array."""
+        return whole
+
+
+SERIAL = Team()

@@ -1,0 +1,168 @@
+"""The time loop."""
+
+from collections.abc import Sequence
+
+import attrs
+from numpy.typing import ArrayLike
+
+from subdiff import _checks as check
+from subdiff import _data
+from subdiff._describe import brief
+from subdiff._loop.run import Parts, Run
+from subdiff._output.checkpoint import reading
+from subdiff._types import FilePath, SpaceData, TimeData
+from subdiff.caputo.base import CaputoApproximation
+from subdiff.errors import StepError
+from subdiff.meshes.base import TimeMesh
+from subdiff.nonlinearities.base import Nonlinearity
+from subdiff.observers.base import Observer
+from subdiff.solution import Solution
+from subdiff.solvers.auto import AutoSolver
+from subdiff.solvers.base import LinearSolver
+from subdiff.space.base import SpatialOperator
+
+
+def _march(run: Run) -> Solution:
+    """Solve M (Σ_j W_ij z_j + history_i) = A (u + z_i) + F(u + z_i, t_i), step after step."""
+    clock, memory, newton, estimator = run.clock, run.memory, run.newton, run.estimator
+    with run.observed():
+        while run.unfinished():
+            t_next = clock.next_time(run.t)
+            rule = memory.propose(run.t, t_next)  # the weights W, and the history
+            try:
+                step = newton.solve(run.u, run.t, t_next, rule)  # the increments z
+                error = estimator.error(step)
+            except StepError as failure:
+                clock.retry(failure)  # with a shorter step; a fixed mesh raises
+                continue
+            if clock.accept(error, run.order):
+                memory.accept(step.increments)
+                run.advance(step)
+    return run.solution()
+
+
+@attrs.frozen(slots=False, eq=False, repr=False)
+class Stepper:
+    """Solves D^α u = A u + f(u, x, t) + g(x, t) with the components that it is given.
+
+    A stepper never changes: it can run many times, be pickled, and be varied with `attrs.evolve`.
+
+    Parameters
+    ----------
+    mesh : TimeMesh
+        The time levels.
+    caputo : CaputoApproximation
+        The scheme in time, with its order α.
+    operator : SpatialOperator
+        A, with its grid and boundary conditions.
+    nonlinearity : Nonlinearity, optional
+        The reaction f.
+    source : float, array or callable, optional
+        g: a number, a field or a function ``g(x, t)``; for several species, a list of these too.
+    solver : LinearSolver
+        By default the fastest that fits the operator.
+    observers : sequence of Observer
+        They are told of every step.
+    newton_tol : float, optional
+        Iterate Newton's method until its error is below ``newton_tol * max|u|``. By default L1 and
+        Alikhanov linearize once a step on a fixed mesh, `Collocation` iterates to 1e-12, and an
+        adaptive run iterates as far as its tolerance needs.
+
+    Examples
+    --------
+    >>> grid = sd.Grid([(0, np.pi), (0, np.pi)], cells=32)
+    >>> stepper = sd.Stepper(
+    ...     mesh=sd.GradedMesh(t_end=1.0, steps=200, grading=3.0),
+    ...     caputo=sd.FastL1(alpha=0.5),
+    ...     operator=sd.Laplacian(grid),
+    ...     nonlinearity=sd.Fisher(),
+    ... )
+    >>> solution = stepper.run(lambda x: np.sin(x[0]) * np.sin(x[1]))
+    >>> round(float(solution.final[16, 16]), 3)
+    0.355
+    """
+
+    mesh: TimeMesh
+    caputo: CaputoApproximation
+    operator: SpatialOperator
+    nonlinearity: Nonlinearity | None = None
+    source: TimeData | None = attrs.field(default=None, kw_only=True)
+    solver: LinearSolver = attrs.field(factory=AutoSolver, kw_only=True)
+    observers: Sequence[Observer] = attrs.field(default=(), kw_only=True)
+    newton_tol: float | None = attrs.field(default=None, kw_only=True)
+
+    __repr__ = brief
+
+    def __attrs_post_init__(self) -> None:
+        check.instance("mesh", self.mesh, TimeMesh, "GradedMesh(1.0, 100, 3.0)")
+        check.instance("caputo", self.caputo, CaputoApproximation, "FastL1(0.5)")
+        check.instance("operator", self.operator, SpatialOperator, "Laplacian(grid)")
+        check.instance("solver", self.solver, LinearSolver, "AutoSolver()")
+        check.instance("observers", self.observers, Sequence, "[Progress()]")
+        for observer in self.observers:
+            check.instance("each of observers", observer, Observer, "Progress()")
+        check.settle(self, observers=tuple(self.observers))
+        if self.nonlinearity is not None:
+            check.instance("nonlinearity", self.nonlinearity, Nonlinearity, "Reaction(f, df)")
+        if self.source is not None:
+            check.settle(self, source=_data.keep("source", self.source, "x, t"))
+        if self.newton_tol is not None:
+            check.settle(self, newton_tol=check.tolerance("newton_tol", self.newton_tol, 1e-15))
+
+    def run(self, u0: SpaceData, save_at: ArrayLike | None = None) -> Solution:
+        """Solve from t = 0 to the end of the mesh.
+
+        Parameters
+        ----------
+        u0 : float, array or callable
+            The initial data: a number, a field or a function ``u0(x)``; for several species, a
+            list of these too. They need not agree with the boundary data.
+        save_at : array_like, optional
+            Increasing times at which to keep the field, by default the last alone. They are
+            interpolated at the order of the scheme, and do not change the steps.
+
+        Returns
+        -------
+        Solution
+
+        Raises
+        ------
+        StepError
+            If a step cannot be taken. The error holds the results so far.
+        """
+        with self.operator.grid._team.together():
+            run = Run(self._parts(), save_at, resumed=False)
+            run.begin(u0)
+        return _march(run)
+
+    def resume(self, path: FilePath, save_at: ArrayLike | None = None) -> Solution:
+        """Go on from a file that `Checkpoint` wrote, to the end of this stepper's mesh.
+
+        The scheme, α, the grid and the past time levels must be those of the stored run. The mesh
+        may end later than it did.
+
+        Parameters
+        ----------
+        path : str or path
+            The checkpoint.
+        save_at : array_like, optional
+            Times to save besides those of the stored run.
+
+        Returns
+        -------
+        Solution
+            That of the whole run, from t = 0.
+
+        Raises
+        ------
+        CheckpointError
+            If the file is damaged, of a newer format, or does not match this stepper.
+        """
+        with self.operator.grid._team.together():
+            run = Run(self._parts(), save_at, resumed=True)
+            with reading(path, self.operator, run.identity()) as (name, snapshot):
+                run.restore(name, snapshot)
+        return _march(run)
+
+    def _parts(self) -> Parts:
+        return Parts(**{field.name: getattr(self, field.name) for field in attrs.fields(Parts)})
