@@ -16,10 +16,9 @@ from subdiff._types import Array, Vector
 from subdiff._workspace import Workspace
 from subdiff.caputo.base import StepRule
 from subdiff.errors import ArgumentError, ConvergenceError, StepError
-from subdiff.solvers.base import LinearSolver, ShiftedSystem
+from subdiff.solvers.base import LinearSolver, ShiftedSystem, pointwise
 
-# The error of a linear solve that has the last word: relative to u, and to the increment. Errors
-# add up over the steps, and so do increments.
+# The error of a linear solve that has the last word: relative to u, and to its own solution.
 _OF_FIELD, _OF_INCREMENT = 1e-12, 1e-10
 _SIDE_SLOT = 99  # for the solves that only check a step
 
@@ -71,18 +70,29 @@ class Newton:
         equation, weights = self.equation, rule.weights
         time = self.time(t, t_next, rule.nodes[0])
         shift = weights.item() if weights.ndim == 2 else as_shift(weights, self._operator)
-        rate = rule.history[0]
+        slope = equation.slope(u, time)
+        # Solvers that iterate have less to do if they only correct a good guess.
+        predicting = self._work.linear_iterations > self._work.linear_solves
+        guess = self.predictor.guess() if predicting else None
         lift = self._lift(u, t, t_next, rule.nodes)
         if lift is not None:
-            u, rate = check.locked(u + lift[0]), rate + shift * lift[0]
-        rhs = equation.residual(u, time, rate, self._operator.apply(u))
-        slope = equation.slope(u, time)
+            guess = np.zeros(u.shape) if guess is None else guess
+            guess.put(equation.fixed, lift.take(equation.fixed))
+        if guess is None:
+            rhs = equation.residual(u, time, rule.history[0], self._operator.apply(u))
+        else:
+            rate = pointwise(shift, slope[0], guess).real
+            rate += rule.history[0]
+            rhs = equation.residual(u, time, rate, self._operator.apply(u + guess))
         self.check_length(shift, slope)
-        atol, guess = _OF_FIELD * self._size, self.predictor.guess()
-        z = self._linear(slope, atol, _OF_INCREMENT, shift, rhs, 0, guess).real
-        self.predictor.add(z)
+        z = self._linear(slope, _OF_FIELD * self._size, _OF_INCREMENT, shift, rhs, 0).real
+        if guess is not None:
+            guess += z
+            z = guess
+        if predicting:
+            self.predictor.add(z)
         self._work.newton_iterations += 1
-        return z[None] if lift is None else lift + z
+        return z[None]
 
     def _iterate(self, u: Array, t: float, t_next: float, rule: StepRule) -> Array:
         """Iterate to convergence, with one Jacobian for all stages."""
@@ -110,14 +120,14 @@ class Newton:
             sizes = equation.peaks(correction)
             if count == 0:
                 peaks = np.maximum(peaks, equation.peaks(u + z))
-                goal = allowance.for_newton(peaks)
+                goal = allowance.for_newton(peaks, stages.exact)
                 atol = max(atol, 0.0 if linear else 0.03 * float(goal.min()))
             change = float((sizes / goal).max())
             if not change < math.inf or (allowance.adaptive and count > 4 and change > 4 * before):
                 break
             rate, before = change / before if count else 1.0, change
             # The first correction is mostly linear, so the first rate flatters the iteration.
-            trust = max(rate, 0.1 if count == 1 else 0.0)
+            trust = max(rate, 0.1 if count == 1 else 0.0) if stages.exact else 1.0
             left = change * trust / (1 - trust) if trust < 0.5 else change
             at_rounding = count > 2 and rate > 0.8 and sizes.max() < 1e-11 * peaks.max()
             if left <= 1 or at_rounding or (linear and single):
@@ -181,12 +191,11 @@ class Newton:
         shift: complex | Array,
         rhs: Vector,
         slot: int,
-        guess: Array | None = None,
     ) -> Vector:
         work = self._work
         work.linear_solves += 1
         system = ShiftedSystem(
-            self._operator, shift, slope[0], guess, atol, rtol, work, slot, slope[1]
+            self._operator, shift, slope[0], atol, rtol, work, slot, slope[1]
         )
         z = self._solver.solve(system, rhs)
         if getattr(z, "shape", None) != rhs.shape:

@@ -11,7 +11,7 @@ DEPTH = 5
 
 
 class Predictor:
-    """Extrapolates the last increments in the number of the step, in which graded meshes are smooth."""
+    """Extrapolates increments in the number of the step, in which graded meshes are smooth."""
 
     def __init__(self, shape: Shape) -> None:
         self._shape = shape
@@ -22,9 +22,10 @@ class Predictor:
     def guess(self) -> Array | None:
         """Return the likely next increment."""
         n = self._count
-        if n < 2 * DEPTH:
-            return self._ring[(n - 1) % DEPTH] if n > 1 else None
-        return _WEIGHTS[n % DEPTH].dot(self._flat).reshape(self._shape)
+        if n < DEPTH + 2:
+            return self._ring[(n - 1) % DEPTH].copy() if n > 1 else None
+        guess: Array = _WEIGHTS[n % DEPTH].dot(self._flat)
+        return guess.reshape(self._shape)
 
     def add(self, increment: Array) -> None:
         """Note the increment of a step."""

@@ -45,9 +45,11 @@ class Allowance:
         allowed *= (allowed / np.maximum(peaks, allowed)) ** self._excess
         return np.maximum(allowed, _ROUNDING * (peaks + 0.01 * peaks.max()))
 
-    def for_newton(self, peaks: Array) -> Array:
+    def for_newton(self, peaks: Array, smooth: bool) -> Array:
         """Return the error at which Newton's method may stop."""
         goal = self._newton_tol * peaks
         if self.adaptive:
-            goal = np.minimum(goal, 0.05 * self.for_step(peaks)) + 0.05 * self.for_step(0 * peaks)
+            # An error that is not smooth over the stages is magnified in the defect.
+            share = 0.05 if smooth else 0.005
+            goal = np.minimum(goal + share * self.for_step(0 * peaks), share * self.for_step(peaks))
         return np.maximum(goal, 0.1 * _ROUNDING * peaks.max() + _TINY)

@@ -53,11 +53,15 @@ class Collocation(KernelScheme):
         check.settle(self, degree=degree, tol=check.tolerance("tol", self.tol, LEAST_TOL))
 
     def _memory(self, kernel: PowerSum, plan: RunPlan) -> Memory:
-        probes = self._probe_nodes(plan, radau_nodes(self.degree)[0] / 2)
+        # The first gap between nodes shows a singularity behind, and the last one a kink ahead.
+        edges = (0.0, *radau_nodes(self.degree))
+        probes = self._probe_nodes(plan, *sorted({edges[1] / 2, (edges[-2] + 1) / 2}))
         return CollocationMemory(kernel, self.tol, plan, self.degree, probes)
 
     def _orders(self) -> tuple[float, float]:
-        return self.degree + 1, self.degree + 1 - self._top_order
+        # Towards α = 1 the errors of successive steps cancel more and more, as in Radau IIA.
+        loss = self._top_order if self.degree == 1 else min(self._top_order, 0.5)
+        return self.degree + 1, self.degree + 1 - loss
 
     def _stored_fields(self, plan: RunPlan) -> tuple[int, str]:
         history = max(stored_fields(k, self.tol, plan, self.degree) for k in self._kernels)

@@ -32,18 +32,21 @@ class Ladder:
 
     def __init__(self, kernel: PowerSum, tol: float, horizon: float, extendable: bool) -> None:
         self.kernel, self.horizon = kernel, horizon
-        # The rule errs by 2|Γ(α + iy)|/Γ(α) < 5 √y e^(-πy/2), with y = 2π/h. Spend tol/2 on that,
-        # and tol/4 on the first mode dropped, h x e^-x at x = θt. Neither bound depends on α.
+        # The rule errs by 2|Γ(α + iy)|/Γ(α) ≈ 5 y^(α - ½) e^(-πy/2)/Γ(α), with y = 2π/h, most for
+        # the highest α. Spend 0.6 tol on that, and tol/4 on the first mode dropped, h x^α e^-x/Γ(α)
+        # at x = θt.
+        alpha = float(kernel.orders.max(initial=0.1))
+        budget = tol * math.gamma(alpha)
         y = x = 20.0
         for _ in range(5):
-            y = max(2 / math.pi * math.log(10 * math.sqrt(y) / tol), 4.0)
-            x = max(math.log(8 * math.pi / y * x / tol), 4.0)
+            y = max(2 / math.pi * math.log(8.4 * y ** (alpha - 0.5) / budget), 4.0)
+            x = max(math.log(8 * math.pi / y * x**alpha / budget), 4.0)
         self._spacing = math.floor(2048 * math.pi / y) / 1024  # so that j·h is exact
         self._dead = x
         self._first = math.floor(math.log(_SLOW / horizon) / self._spacing) + 1
         self._slow = np.empty((2, 0))
         if kernel.orders.size:
-            points = min(math.ceil(2.5 - 0.46 * math.log10(tol)), 9)
+            points = min(math.ceil(2.4 - 0.46 * math.log10(tol)), 9)
             nodes, weights = self._merged(points)
             if extendable:
                 weights = weights @ self._interpolation(nodes)
@@ -187,7 +190,7 @@ def sum_of_exponentials(
     Examples
     --------
     >>> len(sd.sum_of_exponentials(0.5, 1e-6, 1.0, 1e-12))
-    59
+    53
     """
     kernel = power_sum(as_kernel("alpha", alpha))
     t_min, t_max = check.at_least("t_min", t_min, 1e-290), check.positive("t_max", t_max)

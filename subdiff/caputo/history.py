@@ -20,7 +20,7 @@ from subdiff.caputo.exponentials import Ladder, decay, exponential_moments
 from subdiff.caputo.kernels import PowerSum
 
 _BLOCK = 16  # fields folded at a time
-_CHUNK = 4096  # nodes folded at a time, so that their modes stay in the cache
+_CHUNK = 8192  # nodes folded at a time, so that their modes stay in the cache
 _LOOKAHEAD = 100.0  # with adaptive steps the horizon is moved on to this multiple of t
 
 
@@ -98,7 +98,10 @@ class History:
     def fold(self, ahead: Array | None = None) -> None:
         """Fold all recent intervals but the last into the modes; then do `forecast`, if asked."""
         edges, terms = np.array(self.edges[:-1]), self._terms
-        count = self._ladder.count(self.edges[-1] - self.edges[-2])
+        # Only a run that cannot be resumed is sure of its next level.
+        sure = ahead is not None and ahead.size and not self._plan.restartable
+        soonest = ahead.item(0) if sure and ahead is not None else self.edges[-1]
+        count = self._ladder.count(soonest - self.edges[-2])
         nodes = self._ladder.modes(count)[0][:, None]
         moments = exponential_moments(nodes * (edges[1:] - edges[:-1]), terms)
         rows = (len(edges) - 1) * terms

@@ -91,6 +91,7 @@ class _Controller(Clock):
         self._wanted = 1e-4 * self._marks[1]
         self._ideal = 0.0  # the length that would have been ideal for the last step
         self._rejected: tuple[float, float] | None = None  # length and error of the last try
+        self._wary = 0.0  # there may be a kink before this time
         self._end = 0.0  # of the step being tried
 
     @property
@@ -123,7 +124,11 @@ class _Controller(Clock):
 
     def accept(self, error: float, order: float) -> bool:
         step = self._end - self._taken[-1]
+        if self._taken[-1] < self._wary:
+            error *= 4  # the estimate can miss most of the error right at a kink
         if error > 1 and not self._at_floor():
+            if error > 4 and self._taken[-1] not in self._marks:
+                self._wary = self._end
             self._shorten(step * self._shrinkage(step, error, order))
             self._rejected = step, error
             return False
@@ -171,7 +176,7 @@ class _Controller(Clock):
         return math.log(turn / t) / math.log1p(rate) + (self.t_end - turn) / self._longest
 
     def snapshot(self) -> Array:
-        return np.array([self._wanted, self._ideal])
+        return np.array([self._wanted, self._ideal, self._wary])
 
     def restore(self, taken: Array, snapshot: Array) -> None:
         if taken[-1] > self.t_end:
@@ -179,6 +184,6 @@ class _Controller(Clock):
         self._taken = array.array("d", taken)
         self.steps = len(taken) - 1
         if snapshot.size:
-            self._wanted, self._ideal = snapshot.tolist()
+            self._wanted, self._ideal, self._wary = snapshot.tolist()
         elif self.steps:
             self._wanted = taken[-1] - taken[-2]

@@ -176,10 +176,6 @@ class _Engine:
         ksp.solve(b, x)
 
     def _real(self, system: ShiftedSystem, rhs: Vector) -> tuple[Any, Vector]:
-        guess = None if self._ksp.getType() == "preonly" else system.guess
-        self._ksp.setInitialGuessNonzero(guess is not None)
-        if guess is not None:
-            self._x.setArray(guess.ravel())
         self._b.setArray((self._scale * rhs).ravel())
         self._run(self._ksp, system, self._b, self._x)
         return self._ksp, np.array(self._x.array_r).reshape(rhs.shape)

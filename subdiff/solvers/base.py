@@ -30,16 +30,14 @@ class ShiftedSystem:
         in their order, an array with one entry for each that broadcasts to a field.
     jacobian : array or None
         J = f′: a field, or (species, species, *grid shape); None without a nonlinearity.
-    guess : array or None
-        An estimate of the solution, for iterative methods.
     atol, rtol : float
-        An error of Euclidean norm ``atol + rtol * ‖solution‖`` is small enough.
+        An error of Euclidean norm ``atol + rtol * ‖solution‖`` is small enough. The solution is a
+        correction to a first guess, so an iteration should start from zero.
     """
 
     operator: SpatialOperator
     shift: complex | Array
     jacobian: Array | None = None
-    guess: Array | None = None
     atol: float = 0.0
     rtol: float = 1e-12
     _workspace: Workspace = attrs.field(factory=Workspace, repr=False, alias="_workspace")
@@ -84,9 +82,16 @@ class ShiftedSystem:
 
     def _pointwise(self, z: Vector) -> Vector:
         """Return (shift - J) z."""
-        if self.jacobian is None:
-            return self.shift * z
-        return self.shift * z - times_jacobian(self.jacobian, z)
+        return pointwise(self.shift, self.jacobian, z)
+
+
+def pointwise(shift: complex | Array, jacobian: Array | None, z: Vector) -> Vector:
+    """Return (shift - J) z as a new field."""
+    if jacobian is None:
+        return shift * z
+    if jacobian.ndim == z.ndim:
+        return (shift - jacobian) * z
+    return shift * z - times_jacobian(jacobian, z)
 
 
 def times_jacobian(jacobian: Array, z: Vector) -> Vector:

@@ -1,7 +1,8 @@
 """The sine, cosine and Fourier bases in which a constant-coefficient Laplacian is diagonal."""
 
+import math
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import fft
@@ -28,21 +29,21 @@ def _free_nodes(line: Line) -> slice:
     return slice(int(line.ends[0] == "D"), -1 if line.ends[1] == "D" else None)
 
 
-def _analyse(line: Line, u: Array, axis: int, overwrite: bool = False) -> Array:
+def _analyse(line: Line, u: Vector, axis: int) -> Vector:
     if line.ends != "PP":
         name, kind = _TRANSFORMS[line.ends]
-        return np.asarray(getattr(fft, name)(u, kind, axis=axis, overwrite_x=overwrite))
+        return np.asarray(getattr(fft, name)(u, kind, axis=axis, overwrite_x=True))
     waves = fft.rfft(u, axis=axis)  # packed as the cosines, then the sines
     sines = waves.imag[(*[slice(None)] * axis, slice(1, (line.cells + 1) // 2))]
     return np.concatenate([waves.real, sines], axis=axis)
 
 
-def _synthesise(line: Line, u: Array, axis: int) -> Array:
+def _synthesise(line: Line, u: Vector, axis: int) -> Vector:
     if line.ends != "PP":
         name, kind = _TRANSFORMS[line.ends]
         return np.asarray(getattr(fft, "i" + name)(u, kind, axis=axis, overwrite_x=True))
     cosines, sines = np.split(u, [line.cells // 2 + 1], axis=axis)
-    waves = cosines.astype(complex)
+    waves = cosines.astype(np.result_type(u, np.complex64))
     waves.imag[(*[slice(None)] * axis, slice(1, (line.cells + 1) // 2))] = sines
     return np.asarray(fft.irfft(waves, line.cells, axis=axis))
 
@@ -59,63 +60,81 @@ class Basis:
     """The eigenvectors of a sum of lines, and the solution of (shift - A) z = r in them."""
 
     def __init__(self, lines: tuple[Line, ...]) -> None:
+        self._lines = lines
         self.shape = tuple(line.cells + (line.ends != "PP") for line in lines)
-        ndim = len(lines)
+        self.lowest = sum(float(_eigenvalues(line).min()) for line in lines)
+        self._large = math.prod(self.shape) > 8000  # below this, conversions eat the gain
+        self._double = _Transform(lines, np.float64)
+
+    @cached_property
+    def _single(self) -> "_Transform":
+        return _Transform(self._lines, np.float32)
+
+    def solve(self, shift: complex, rhs: Vector, single: bool = False) -> Vector:
+        """Return the solution, zero at fixed nodes; with ``single``, six digits may be enough."""
+        transform = self._single if single and self._large else self._double
+        spectrum = transform.eigenvalues + shift
+        if rhs.dtype.kind != "c":
+            modes = transform.to_modes(rhs)
+            modes /= spectrum
+            return transform.to_nodes(modes)
+        modes = _joined(transform.to_modes(rhs.real.copy()), transform.to_modes(rhs.imag.copy()))
+        modes /= spectrum
+        return _joined(transform.to_nodes(modes.real.copy()), transform.to_nodes(modes.imag.copy()))
+
+
+class _Transform:
+    """Between nodes in double precision, and modes in a given one."""
+
+    def __init__(self, lines: tuple[Line, ...], dtype: type[np.floating]) -> None:
+        self._shape = tuple(line.cells + (line.ends != "PP") for line in lines)
+        self._dtype, ndim = dtype, len(lines)
+        spectra = [along(_eigenvalues(line), k, ndim) for k, line in enumerate(lines)]
+        self.eigenvalues = np.asarray(sum(spectra), dtype)
         dense = [_dense_is_faster(line, ndim) for line in lines]
-        self.eigenvalues = np.asarray(
-            sum(along(_eigenvalues(line), k, ndim) for k, line in enumerate(lines))
-        )
-        self.lowest = float(self.eigenvalues.min())
         # Dense matrices skip the fixed nodes themselves; for an FFT they are cut away.
-        free = tuple(
-            slice(None) if d else _free_nodes(s) for s, d in zip(lines, dense, strict=True)
-        )
-        self._free = None if all(part == slice(None) for part in free) else free
-        self._forward: list[Callable[[Array], Array]] = []
-        self._backward: list[Callable[[Array], Array]] = []
+        self._free = tuple(slice(None) if d else _free_nodes(s) for s, d in zip(lines, dense, strict=True))
+        self._direct = all(dense) and dtype is np.float64
+        self._forward: list[Callable[[Vector], Vector]] = []
+        self._backward: list[Callable[[Vector], Vector]] = []
         for k, line in enumerate(lines):
             if dense[k]:
-                there, back = (_product(matrix, k, ndim) for matrix in _matrices(line))
+                there, back = (_product(m.astype(dtype), k, ndim) for m in _matrices(line))
             else:
-                there = partial(_analyse, line, axis=k, overwrite=k > 0)
-                back = partial(_synthesise, line, axis=k)
+                there, back = partial(_analyse, line, axis=k), partial(_synthesise, line, axis=k)
             self._forward.append(there)
             self._backward.insert(0, back)
 
-    def _to_modes(self, u: Array) -> Array:
-        if self._free is not None:
-            u = u[self._free]
+    def to_modes(self, u: Vector) -> Vector:
+        if not self._direct:
+            u = u[self._free].astype(self._dtype)  # a copy, which the FFTs may overwrite
         for transform in self._forward:
             u = transform(u)
         return u
 
-    def _to_nodes(self, u: Array) -> Array:
+    def to_nodes(self, u: Vector) -> Vector:
         for transform in self._backward:
             u = transform(u)
-        if self._free is None:
+        if self._direct:
             return u
-        whole = np.zeros(self.shape)
+        whole = np.zeros(self._shape)
         whole[self._free] = u
         return whole
 
-    def solve(self, spectrum: Vector, rhs: Vector) -> Vector:
-        """Return the solution, zero at fixed nodes, given ``spectrum = eigenvalues + shift``."""
-        if rhs.dtype.kind != "c":
-            modes = self._to_modes(rhs)  # type: ignore[arg-type]
-            modes /= spectrum  # type: ignore[arg-type]
-            return self._to_nodes(modes)
-        both = self._to_modes(rhs.real.copy()) + 1j * self._to_modes(rhs.imag.copy())
-        both /= spectrum
-        return self._to_nodes(both.real.copy()) + 1j * self._to_nodes(both.imag.copy())
+
+def _joined(real: Vector, imaginary: Vector) -> Vector:
+    both = real.astype(np.result_type(real, np.complex64))
+    both.imag = imaginary
+    return both
 
 
-def _matrices(line: Line) -> tuple[Array, Array]:
+def _matrices(line: Line) -> tuple[Vector, Vector]:
     """Return the transform and its inverse as matrices, with zeros for the fixed nodes."""
     select = np.eye(line.cells + (line.ends != "PP"))[_free_nodes(line)]
-    return _analyse(line, select, 0), select.T @ _synthesise(line, np.eye(len(select)), 0)
+    return _analyse(line, select.copy(), 0), select.T @ _synthesise(line, np.eye(len(select)), 0)
 
 
-def _product(matrix: Array, axis: int, ndim: int) -> Callable[[Array], Array]:
+def _product(matrix: Vector, axis: int, ndim: int) -> Callable[[Vector], Vector]:
     """Return the function that applies a matrix along an axis."""
     if axis == 0 and ndim < 3:
         return matrix.dot

@@ -45,7 +45,7 @@ def same_matrix(system: ShiftedSystem, other: ShiftedSystem) -> bool:
 def detached(system: ShiftedSystem) -> ShiftedSystem:
     """Return a copy that is safe to keep, as a nonlinearity may reuse the array it returns."""
     jacobian = None if system.jacobian is None else system.jacobian.copy()
-    return attrs.evolve(system, jacobian=jacobian, guess=None)
+    return attrs.evolve(system, jacobian=jacobian)
 
 
 @attrs.frozen(slots=False)

@@ -18,17 +18,16 @@ def iterate(
 ) -> Vector | None:
     """Solve P⁻¹K z = P⁻¹ rhs by GMRES; return None if that takes over ``budget`` iterations.
 
-    ``product`` applies P⁻¹K, and ``first`` is guess + P⁻¹(rhs - K guess). With P close to K, the
+    ``product`` applies P⁻¹K, and ``first`` is P⁻¹ rhs. With P close to K, the
     residual of this system is close to the error, which is what the tolerance is meant for; it is
     brought down to ``margin`` times the tolerance.
     """
-    guess = 0.0 if system.guess is None else system.guess
-    start = (first - guess).ravel()
     size = float(np.linalg.norm(first))
     tolerance = max(margin * (system.atol + system.rtol * size), 2e-15 * size)
     system.count(iterations=1)
-    if np.linalg.norm(start) <= tolerance:
+    if size <= tolerance:
         return first
+    start = first.ravel()
 
     def matvec(z: Vector) -> Vector:
         system.count(iterations=1)
@@ -38,7 +37,7 @@ def iterate(
     # The basis is kept below 400 MB, as long as that leaves it ten vectors.
     restart = min(budget, max(int(4e8 / start.nbytes), 10))
     cycles = -(-budget // restart)
-    correction, failed = gmres(
+    z, failed = gmres(
         matrix, start, rtol=0, atol=tolerance, restart=restart, maxiter=cycles
     )
-    return None if failed else guess + correction.reshape(first.shape)
+    return None if failed else z.reshape(first.shape)

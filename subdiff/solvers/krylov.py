@@ -73,7 +73,6 @@ class KrylovSolver(LinearSolver):
         z, failed = getattr(linalg, self.method)(
             linalg.LinearOperator(shape, product, dtype=rhs.dtype),
             target,
-            x0=None if system.guess is None else system.guess.ravel() / size,
             M=linalg.LinearOperator(shape, lambda r: inverse(r / scale), dtype=rhs.dtype),
             rtol=self.rtol,
             atol=0.0,

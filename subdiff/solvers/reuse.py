@@ -84,7 +84,6 @@ def _noted(system: ShiftedSystem, shift: Array, jacobian: Array) -> ShiftedSyste
         system,
         shift=shifts.item() if len(shifts) == 1 else shifts.reshape(column),
         jacobian=jacobian if jacobian.size else None,
-        guess=None,
     )
 
 
@@ -110,7 +109,7 @@ class ReusedLU(_Reusing):
             change.put(operator._fixed, 0)
             return change
 
-        first = inverse(rhs if system.guess is None else rhs - drift(system.guess))
+        first = inverse(rhs)
         return iterate(system, lambda z: z + inverse(drift(z)), first, 20, _margin(system, basis))
 
 
@@ -153,8 +152,7 @@ class Multigrid(_Reusing):
     def _attempt(
         self, system: ShiftedSystem, rhs: Vector, basis: ShiftedSystem, inverse: Inverse
     ) -> Vector | None:
-        guess = system.guess
-        first = inverse(rhs) if guess is None else guess + inverse(rhs - system.apply(guess))
+        first = inverse(rhs)
         return iterate(
             system, lambda z: inverse(system.apply(z)), first, 400, _margin(system, basis) / 2
         )

@@ -12,6 +12,7 @@ from subdiff.solvers.iteration import iterate
 from subdiff.space.base import SpatialOperator
 from subdiff.space.team import SERIAL
 
+_SINGLE = 4e-6  # four times the relative error of a solve in single precision, at the most
 _CONTRACTION = 0.25  # up to this rate the plain iteration beats GMRES, which has more overhead
 
 
@@ -69,42 +70,46 @@ def solve_in(each: list[Basis], system: ShiftedSystem, rhs: Vector, budget: int)
         return _solve_species(each, system, rhs, budget)
     if jacobian is None:
         system._workspace.linear_iterations += 1
-        return basis.solve(basis.eigenvalues + shift, rhs)
+        return basis.solve(shift, rhs)
     low, high = system._range or (jacobian.min(), jacobian.max())
     centre, spread = (high + low) / 2, (high - low) / 2
     # The eigenvalues of the constant part P = shift - centre - A are at least this far from 0.
     gap = abs(complex(max(shift.real - centre + basis.lowest, 0.0), shift.imag))
     if not spread < _CONTRACTION * gap:
         return _solve_hard(basis, system, rhs, budget)
-    spectrum, rest, guess = basis.eigenvalues + (shift - centre), jacobian - centre, system.guess
-    if guess is None:
-        z = change = basis.solve(spectrum, rhs)
-    else:
-        change = rest * guess
-        change += rhs
-        z = basis.solve(spectrum, change)
-        np.subtract(z, guess, out=change)
-    # The residual is rest * change, and the error at most its norm over (gap - spread).
-    enough = (system.atol + system.rtol * SERIAL.norm(z)) * (gap - spread)
+    # Each solve with P leaves the residual rest * change, and an error of at most its norm / room.
+    rest, room = jacobian - centre, gap - spread
+    residual, size, enough = rhs, SERIAL.norm(rhs), system.atol * room
     for count in range(1, budget + 1):
+        # Single precision is twice as fast, and will do for a correction this close to the goal.
+        single = size * _SINGLE < enough and 1e-15 < size < 1e10 and 1e-6 < gap < 1e10
+        change = basis.solve(shift - centre, residual, single)
+        if count == 1:
+            z = change
+            if not single:
+                enough += system.rtol * SERIAL.norm(z) * room
+        else:
+            z += change
+        if single:
+            enough -= size * _SINGLE / 4
         residual = rest * change
-        if not SERIAL.norm(residual) > enough:
+        size = SERIAL.norm(residual)
+        if not size > enough:
             system._workspace.linear_iterations += count
             return z
-        change = basis.solve(spectrum, residual)
-        z += change
     return None
 
 
 def _solve_hard(basis: Basis, system: ShiftedSystem, rhs: Vector, budget: int) -> Vector | None:
-    jacobian = np.asarray(system.jacobian)
-    room = abs(system.shift) + basis.lowest
-    centre = min(float(jacobian.mean()), 0.5 * (system.shift.real + basis.lowest))
-    spectrum, rest = basis.eigenvalues + (system.shift - centre), jacobian - centre
-    first = basis.solve(spectrum, rhs if system.guess is None else rhs + rest * system.guess)
+    jacobian, shift = np.asarray(system.jacobian), complex(np.ravel(system.shift)[0])
+    room = abs(shift) + basis.lowest
+    centre = min(float(jacobian.mean()), 0.5 * (shift.real + basis.lowest))
+    rest = jacobian - centre
+    constant = shift - centre if shift.imag else shift.real - centre
+    first = basis.solve(constant, rhs)
     # The smallest eigenvalue of P⁻¹K: by so much the residual may understate the error.
     margin = max(float((room - jacobian.max()) / (room - centre)), 1e-3)
-    return iterate(system, lambda z: z - basis.solve(spectrum, rest * z), first, budget, margin)
+    return iterate(system, lambda z: z - basis.solve(constant, rest * z), first, budget, margin)
 
 
 def _solve_species(
@@ -119,14 +124,14 @@ def _solve_species(
         for i in range(count):
             centres[i] = min(rest[i, i].mean(), 0.0)
             rest[i, i] -= centres[i]
-    spectra = [b.eigenvalues + s for b, s in zip(each, shifts - centres, strict=True)]
+    constants = (shifts - centres).tolist()
 
     def inverse(r: Vector) -> Vector:
-        return np.array([b.solve(s, part) for b, s, part in zip(each, spectra, r, strict=True)])
+        return np.array([b.solve(s, part) for b, s, part in zip(each, constants, r, strict=True)])
 
     if rest is None:
         system.count(iterations=1)
         return inverse(rhs)
-    first = inverse(rhs if system.guess is None else rhs + times_jacobian(rest, system.guess))
+    first = inverse(rhs)
     margin = float(np.abs(shifts / (shifts - centres)).min()) / 4
     return iterate(system, lambda z: z - inverse(times_jacobian(rest, z)), first, budget, margin)

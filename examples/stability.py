@@ -1,0 +1,29 @@
+"""Stability on stiff problems: how large |u| gets for D^α u = -λu, u(0) = 1, which is at most 1."""
+
+import numpy as np
+
+import subdiff as sd
+
+
+def largest_value(caputo, steps=200, angles=(0.0, 45.0, 80.0)):
+    """Try |λ| from 1e-3 to 1e12, at so many degrees off the real axis, on four meshes."""
+    rates = np.outer(np.logspace(-3, 12, 46), np.exp(1j * np.radians(angles))).ravel()
+    still = sd.Laplacian(sd.Grid([(0, 1)], len(rates) - 1), diffusivity=0)  # one node for each λ
+    operator = sd.Species({"real": still, "imaginary": still})
+    rotation = sd.Linear([[-rates.real, rates.imag], [-rates.imag, -rates.real]])
+    erratic = np.cumsum([0, *10 ** np.random.default_rng(0).uniform(-3, 0, steps)])
+    shrinking = np.cumsum([0, *np.geomspace(1, 1e-8, steps)])
+    meshes = [sd.UniformMesh(steps, steps), sd.GradedMesh(1, steps, 8)]
+    largest = 0.0
+    for mesh in [*meshes, sd.CustomMesh(erratic), sd.CustomMesh(shrinking)]:
+        u = sd.Stepper(mesh, caputo, operator, rotation).run([1, 0], mesh.times[1:]).u
+        largest = max(largest, np.hypot(u[:, 0], u[:, 1]).max())
+    return largest
+
+
+if __name__ == "__main__":
+    alphas = (0.01, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.99, 1.0)
+    print("largest |u| over α =", alphas)
+    for degree in range(1, 8):
+        print(f"Collocation, degree {degree}: {max(largest_value(sd.Collocation(a, degree)) for a in alphas):.9f}")
+    print(f"Alikhanov: {max(largest_value(sd.Alikhanov(a)) for a in alphas):.9f}")

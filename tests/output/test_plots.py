@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+from exact import fisher, line, wave
+from matplotlib import pyplot as plt
+from PIL import Image
+
+import subdiff as sd
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def solve(grid):
+    return fisher(operator=sd.Laplacian(grid)).run(lambda x: x[0], [0.1, 0.5, 1])
+
+
+def test_curves():
+    solution, ax = solve(sd.RadialGrid(1, 8, 3)), plt.subplots()[1]
+    assert solution.plot(ax, ls=":") is ax
+    np.testing.assert_array_equal([curve.get_ydata() for curve in ax.lines], solution.u)
+    assert ax.get_xlabel() == "r"
+    np.testing.assert_array_equal(solution.plot(t=0.5).lines[0].get_ydata(), solution.u[1])
+    with pytest.raises(sd.ArgumentError, match=r"t=0.3 was not saved.*0\.1"):
+        solution.plot(t=0.3)
+
+
+def test_maps_have_x_across():
+    solution = solve(sd.Grid([(0, 1), (0, 2)], (4, 6)))
+    np.testing.assert_array_equal(solution.plot().collections[0].get_array(), solution.final.T)
+
+
+def test_sections_of_a_cube():
+    solution = solve(sd.Grid([(0, 1)] * 3, (4, 6, 8)))
+    np.testing.assert_array_equal(solution.plot().collections[0].get_array(), solution.final[:, :, 4].T)
+    ax = solution.plot(t=1, section={"x": 0.25, "z": 0.5})
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), solution.final[1, :, 4])
+    with pytest.raises(sd.ArgumentError, match="section has x=3"):
+        solution.plot(section={"x": 3})
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_animations(dim, tmp_path):
+    solve(sd.Grid([(0, 1)] * dim, 6)).animate().save(tmp_path / "a.gif", writer="pillow", dpi=40)
+    with Image.open(tmp_path / "a.gif") as movie:
+        assert movie.n_frames == 3
+
+
+def test_species_series_and_studies():
+    operator = sd.Species({"a": line(), "b": line(diffusivity=0)})
+    solution = sd.solve(operator, [wave, 1], alpha=0.5, t_end=1, observers=[sd.Integral()])
+    assert [curve.get_label() for curve in solution.series["integral"].plot().lines] == ["a", "b"]
+    np.testing.assert_array_equal(solution.plot(species="b").lines[0].get_ydata(), 1)
+    assert sd.analysis.ConvergenceStudy([10, 20], [4, 1]).plot().lines[0].get_label() == "order 2.00"

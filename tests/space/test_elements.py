@@ -1,0 +1,101 @@
+import math
+
+import numpy as np
+import pytest
+import skfem
+from exact import invert, orders
+from scipy import special
+from skfem.models import laplace, mass
+
+import subdiff as sd
+
+ELEMENTS = {1: skfem.ElementTriP1(), 2: skfem.ElementTriP2()}
+
+
+def assembled(basis, value=0.0, **options):
+    matrices = laplace.assemble(basis), mass.assemble(basis)
+    return sd.MatrixOperator(*matrices, basis.doflocs, basis.get_dofs(), value, **options)
+
+
+def field(x, t):
+    return (1 + 5 * t) * np.exp(x[0]) * np.cos(2 * x[1])
+
+
+def source(x, t):
+    return 5 * t**0.5 / math.gamma(1.5) * field(x, 0) + 3 * field(x, t) + field(x, t) ** 2
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("shape", ["disc", "L"])
+def test_the_order_with_moving_dirichlet_data(shape, degree):
+    errors = []
+    for level in (3, 4):
+        mesh = skfem.MeshTri.init_circle(level) if shape == "disc" else skfem.MeshTri.init_lshaped().refined(level)
+        basis = skfem.Basis(mesh, ELEMENTS[degree], intorder=6)
+        square = sd.Reaction(lambda u, x, t: -(u**2), lambda u, x, t: -2 * u)
+        parts = sd.UniformMesh(1, 3), sd.FastL1(0.5), assembled(basis, field), square
+        u = sd.Stepper(*parts, source=source, newton_tol=1e-12).run(lambda x: field(x, 0)).final
+        squared = skfem.Functional(lambda w: (w["u"] - field(w.x, 1)) ** 2)
+        errors.append(squared.assemble(basis, u=basis.interpolate(u)) ** 0.5)
+    assert orders(errors)[0] == pytest.approx(degree + 1, abs=0.1)
+
+
+@pytest.mark.parametrize("caputo", [sd.FastL1(0.5), sd.Alikhanov(0.5), sd.Collocation(0.5)])
+def test_the_mass_matrix_couples_the_dirichlet_nodes(caputo):
+    """u = t x lies in the space, so only a missing M_ID D^α g could cause an error."""
+    basis = skfem.Basis(skfem.MeshTri.init_circle(2), ELEMENTS[1])
+    operator = assembled(basis, lambda x, t: t * x[0])
+    stepper = sd.Stepper(
+        sd.GradedMesh(1, 25, 2), caputo, operator, source=lambda x, t: x[0] * t**0.5 / math.gamma(1.5)
+    )
+    np.testing.assert_allclose(stepper.run(0).final, basis.doflocs[0], atol=1e-10)
+
+
+def test_release_from_a_disc_with_its_flux():
+    basis = skfem.Basis(skfem.MeshTri2.init_circle(3), ELEMENTS[2])
+    observers = [sd.Probes([(0.3, 0.4)]), sd.Flux("dirichlet"), sd.Average()]
+    operator = assembled(basis, cells=basis.element_dofs)
+    series = sd.solve(operator, 1, alpha=0.6, t_end=0.1, rtol=1e-5, observers=observers).series
+    for name, shape, rel in [
+        ("probes", lambda q: 1 - special.iv(0, q / 2) / special.iv(0, q), 1e-3),
+        ("flux", lambda q: 2 * np.pi * q * special.iv(1, q) / special.iv(0, q), 2e-3),
+        ("average", lambda q: 1 - 2 * special.iv(1, q) / q / special.iv(0, q), 2e-3),
+    ]:
+        exact = invert(lambda s: shape(s**0.3) / s, 0.1)  # noqa: B023
+        assert series[name].values[-1].item() == pytest.approx(exact, rel=rel)
+
+
+@pytest.mark.parametrize(
+    ("mesh", "element"),
+    [(skfem.MeshTri(), ELEMENTS[2]), (skfem.MeshTet(), skfem.ElementTetP2()), (skfem.MeshLine(), skfem.ElementLineP2())],
+)
+def test_quadratic_cells_interpolate_quadratics(mesh, element):
+    basis = skfem.Basis(mesh.refined(1), element)
+    grid = assembled(basis, cells=basis.element_dofs).grid
+    points = np.random.default_rng(0).uniform(size=(9, len(grid.x)))
+    np.testing.assert_allclose(grid.interpolate(sum(grid.x) ** 2, points), points.sum(axis=1) ** 2)
+
+
+def test_a_probe_in_the_notch_is_refused():
+    basis = skfem.Basis(skfem.MeshTri.init_lshaped().refined(2), ELEMENTS[1])
+    with pytest.raises(sd.ArgumentError, match="outside the domain"):
+        assembled(basis, cells=basis.element_dofs).grid.interpolate(0, [(0.3, 0.3)])
+
+
+def test_a_load_and_values_in_the_order_of_the_nodes():
+    basis = skfem.Basis(skfem.MeshLine(np.linspace(0, 1, 5)), skfem.ElementLineP1())
+    matrices = laplace.assemble(basis), mass.assemble(basis), basis.doflocs
+    for operator in (
+        sd.MatrixOperator(*matrices, [4, 0], [3.0, 1.0]),
+        sd.MatrixOperator(*matrices, [0], 1.0, load=lambda t: [0, 0, 0, 0, 2]),
+    ):
+        final = sd.Stepper(sd.UniformMesh(1e14, 1), sd.FastL1(1), operator).run(0).final
+        np.testing.assert_allclose(final, 1 + 2 * basis.doflocs[0])
+
+
+def test_the_step_limit_holds_for_quadratic_elements():
+    operator = assembled(skfem.Basis(skfem.MeshTri().refined(3), ELEMENTS[2]))
+    parts, limit = (sd.UniformMesh(1, 1), sd.FastL1(1), operator), 1 + 2 * np.pi**2
+    assert sd.Stepper(*parts, sd.Linear(0.98 * limit)).run(1).final.min() >= 0
+    with pytest.raises(sd.StepError, match="too long"):
+        sd.Stepper(*parts, sd.Linear(1.02 * limit)).run(1)

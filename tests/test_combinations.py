@@ -1,0 +1,90 @@
+"""Every scheme, mesh, operator and solver together: the right answer, or an early refusal."""
+
+import itertools
+from functools import cache
+
+import numpy as np
+import pytest
+from exact import invert, line
+from scipy import sparse
+
+import subdiff as sd
+
+BOX = sd.Grid([(0, 2), (0, 3)], (4, 5))
+MIXED = {"x-": sd.Dirichlet(0.5), "x+": sd.Neumann(0.2), "y": sd.Neumann()}
+
+
+def elements():
+    ones = np.r_[1, [2] * 5, 1]
+    stiffness, mass = (sparse.diags_array([[s] * 6, d * ones, [s] * 6], offsets=[-1, 0, 1]) for s, d in ((-2.0, 2.0), (1 / 12, 1 / 6)))
+    return sd.MatrixOperator(stiffness, mass, np.arange(7) / 2, [0], 0.5)
+
+
+OPERATORS = {
+    "line": line(6, 3.0, boundary=sd.Robin(1, 0.3)),
+    "box": sd.Laplacian(BOX, (1, 0.5), MIXED),
+    "torus": sd.Laplacian(sd.Grid([(0, 3)] * 3, (3, 4, 2), periodic=(True, True, False))),
+    "variable": sd.Laplacian(BOX, lambda x: 1 + x[0] * x[1], MIXED),
+    "advection": sd.AdvectionDiffusion(BOX, boundary=MIXED, velocity=(1, 0.3)),
+    "sphere": sd.Laplacian(sd.RadialGrid(3, 6, 3)),
+    "elements": elements(),
+    "species": sd.Species({"a": sd.Laplacian(BOX, 1, MIXED), "b": sd.Laplacian(BOX, 0)}),
+    "two orders": sd.Species({"a": line(6, 3.0), "b": line(6, 3.0, diffusivity=0.2)}),
+}
+MESHES = {
+    "uniform": sd.UniformMesh(1, 24),
+    "graded": sd.GradedMesh(1, 24, 2.5),
+    "two-part": sd.GradedUniformMesh(1, 24, 2.5),
+    "custom": sd.CustomMesh(np.expm1(np.linspace(0, 1, 25) ** 2) / (np.e - 1)),
+    "adaptive": sd.AdaptiveMesh(1, 3e-2),
+}
+# With the error that so few steps leave.
+SCHEMES = {sd.DirectL1: 6e-3, sd.FastL1: 6e-3, sd.Alikhanov: 5e-3, sd.Collocation: 2e-4}
+SOLVERS = [sd.AutoSolver(), sd.SparseLU(), sd.ReusedLU(), sd.Multigrid(), sd.KrylovSolver()]
+FITS = {
+    sd.BandedSolver(): {"line", "sphere", "two orders"},
+    sd.TransformSolver(): {"box", "torus", "species", "two orders"},
+}
+
+
+@cache
+def problem(name):
+    """Return α, the reaction, u0 and u(1), the last from the Laplace transform of the matrices."""
+    operator = OPERATORS[name]
+    grid, count = operator.grid, len(operator.species) or 1
+    alpha = [0.4, 0.7] if name == "two orders" else 0.5
+    rates = np.array([[-1, 0.5], [1, -0.5]]) if count == 2 else np.array([[-0.5]])
+    u0 = np.broadcast_to(1 + 0.3 * np.cos(sum(grid.x)), operator.shape).copy()
+    fixed, size = operator.fixed().ravel(), u0.size
+    u0.ravel()[fixed] = operator.fixed_values(0.0)
+    mass = np.eye(size) if operator.mass() is None else operator.mass().toarray()
+    load = 0 if operator.load(0.0) is None else operator.load(0.0).ravel()
+    linear = operator.matrix().toarray() + mass @ np.kron(rates, np.eye(size // count))
+
+    def transform(s):
+        weighted = mass * np.repeat(s ** np.broadcast_to(alpha, count), size // count)
+        matrix, rhs = weighted - linear, (weighted @ u0.ravel() + load) / s
+        matrix[fixed], rhs[fixed] = np.eye(size)[fixed], u0.ravel()[fixed] / s
+        return np.linalg.solve(matrix, rhs)
+
+    return alpha, sd.Linear(rates if count == 2 else -0.5), u0, invert(transform, 1.0).reshape(u0.shape)
+
+
+@pytest.mark.parametrize(("scheme", "mesh", "name"), list(itertools.product(SCHEMES, MESHES, OPERATORS)))
+def test_every_solver(scheme, mesh, name):
+    alpha, reaction, u0, expected = problem(name)
+    caputo = scheme(alpha, 2) if scheme is sd.Collocation else scheme(alpha)
+    finals = []
+    for solver in [*SOLVERS, *FITS]:
+        stepper = sd.Stepper(MESHES[mesh], caputo, OPERATORS[name], reaction, solver=solver)
+        if name in FITS.get(solver, OPERATORS):
+            finals.append(stepper.run(u0).final)
+        else:
+            with pytest.raises(sd.ArgumentError, match="does not fit"):
+                stepper.run(u0)
+    for final in finals:
+        if mesh == "adaptive":
+            np.testing.assert_allclose(final, expected, rtol=0, atol=3e-2 * expected.max())
+        else:
+            np.testing.assert_allclose(final, expected, rtol=0, atol=SCHEMES[scheme])
+            np.testing.assert_allclose(final, finals[1], rtol=0, atol=1e-9)
