@@ -1,6 +1,7 @@
 """What components keep during one run, and what of it a checkpoint holds."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import TypeVar, cast
 
 import attrs
@@ -44,6 +45,7 @@ class Workspace:
         self._cache: dict[object, object] = {}
         # Notes go into checkpoints: what a cache needs to be rebuilt exactly as it was.
         self.notes: dict[str, Array] = {}
+        self.cleanup = ExitStack()  # for what the garbage collector cannot be left to free
         self.steps = 0
         self.rejected_steps = 0
         self.newton_iterations = 0
@@ -56,3 +58,8 @@ class Workspace:
         if key not in self._cache:
             self._cache[key] = build()
         return cast("T", self._cache[key])
+
+    def close(self) -> None:
+        """Let go of all that was cached."""
+        self.cleanup.close()
+        self._cache.clear()

@@ -12,9 +12,14 @@ STEPS = 400
 def stepper(folder=None):
     observers = [sd.Probes([(0.3, 0.6)])]
     if folder:
-        observers += [sd.Checkpoint(f"{folder}/run.ckpt", every=7), sd.NetCDFWriter(f"{folder}/run.nc")]
+        observers += [
+            sd.Checkpoint(f"{folder}/run.ckpt", every=7),
+            sd.NetCDFWriter(f"{folder}/run.nc"),
+        ]
     operator = sd.Laplacian(sd.Grid([(0, 1), (0, 1)], 48))
-    return sd.Stepper(sd.GradedMesh(1, STEPS, 2), sd.FastL1(0.5), operator, sd.Fisher(), observers=observers)
+    return sd.Stepper(
+        sd.GradedMesh(1, STEPS, 2), sd.FastL1(0.5), operator, sd.Fisher(), observers=observers
+    )
 
 
 def u0(x):

@@ -15,7 +15,9 @@ def invert(transform, t):
     cot = 1 / np.tan(0.6407 * angle)
     z = n * (0.5017 * angle * cot - 0.6122 + 0.2645j * angle)
     dz = n * (0.5017 * (cot - 0.6407 * angle * (1 + cot**2)) + 0.2645j)
-    return sum(np.exp(a) * b * transform(a / t) for a, b in zip(z, dz, strict=True)).imag * 2 / n / t
+    return (
+        sum(np.exp(a) * b * transform(a / t) for a, b in zip(z, dz, strict=True)).imag * 2 / n / t
+    )
 
 
 def relaxation(alpha, rate, t):
@@ -51,7 +53,12 @@ def sine_modes(u0, response):
     cells = len(u0) - 1
     k = np.arange(1, cells)
     modes = np.sin(np.pi * np.outer(np.arange(cells + 1), k) / cells)
-    return modes @ (response(4 * cells**2 * np.sin(np.pi * k / 2 / cells) ** 2) * (u0 @ modes)) * 2 / cells
+    return (
+        modes
+        @ (response(4 * cells**2 * np.sin(np.pi * k / 2 / cells) ** 2) * (u0 @ modes))
+        * 2
+        / cells
+    )
 
 
 def orders(errors):

@@ -56,7 +56,7 @@ def logistic(alpha, t_end, u0):
         if alpha == 1:
             return 1 / (1 + (1 / u0 - 1) * np.exp(-t))
         assert abs(c[-1] * t ** (alpha * 120)) < 1e-16
-        return float(mp.polyval(c[::-1], t**alpha))
+        return float(mp.fsum(term * t ** (alpha * k) for k, term in enumerate(c)))
 
     problem = {"operator": point(), "u0": u0, "alpha": alpha, "t_end": t_end}
     return problem | {"nonlinearity": sd.Fisher()}, exact
@@ -72,7 +72,9 @@ def exchange(alphas, rates):
         return np.linalg.solve(np.diag(powers + np.array([RATE, 0])) - rates, powers / s * [1, 0])
 
     problem = {"operator": operator, "u0": [wave, 0], "alpha": alphas, "t_end": 2.0}
-    return problem | {"nonlinearity": sd.Linear(rates)}, lambda t: np.outer(invert(transform, t), WAVE)
+    return problem | {"nonlinearity": sd.Linear(rates)}, lambda t: np.outer(
+        invert(transform, t), WAVE
+    )
 
 
 def moving_boundary(alpha):
@@ -134,5 +136,8 @@ def worst_ratio(name, rtol, scheme=None):
         parts = scheme(problem["alpha"]), problem["operator"], problem.get("nonlinearity")
         solution = sd.Stepper(mesh, *parts, source=problem.get("source")).run(problem["u0"], times)
     values = [exact(t) for t in times]
-    ratios = [np.abs(u - v).max() / (atol + rtol * np.abs(v).max()) for u, v in zip(solution.u, values, strict=True)]
+    ratios = [
+        np.abs(u - v).max() / (atol + rtol * np.abs(v).max())
+        for u, v in zip(solution.u, values, strict=True)
+    ]
     return max(ratios), solution

@@ -16,7 +16,10 @@ MIXED = {"x-": sd.Dirichlet(0.5), "x+": sd.Neumann(0.2), "y": sd.Neumann()}
 
 def elements():
     ones = np.r_[1, [2] * 5, 1]
-    stiffness, mass = (sparse.diags_array([[s] * 6, d * ones, [s] * 6], offsets=[-1, 0, 1]) for s, d in ((-2.0, 2.0), (1 / 12, 1 / 6)))
+    stiffness, mass = (
+        sparse.diags_array([[s] * 6, d * ones, [s] * 6], offsets=[-1, 0, 1])
+        for s, d in ((-2.0, 2.0), (1 / 12, 1 / 6))
+    )
     return sd.MatrixOperator(stiffness, mass, np.arange(7) / 2, [0], 0.5)
 
 
@@ -67,13 +70,20 @@ def problem(name):
         matrix[fixed], rhs[fixed] = np.eye(size)[fixed], u0.ravel()[fixed] / s
         return np.linalg.solve(matrix, rhs)
 
-    return alpha, sd.Linear(rates if count == 2 else -0.5), u0, invert(transform, 1.0).reshape(u0.shape)
+    return (
+        alpha,
+        sd.Linear(rates if count == 2 else -0.5),
+        u0,
+        invert(transform, 1.0).reshape(u0.shape),
+    )
 
 
-@pytest.mark.parametrize(("scheme", "mesh", "name"), list(itertools.product(SCHEMES, MESHES, OPERATORS)))
+@pytest.mark.parametrize(
+    ("scheme", "mesh", "name"), list(itertools.product(SCHEMES, MESHES, OPERATORS))
+)
 def test_every_solver(scheme, mesh, name):
     alpha, reaction, u0, expected = problem(name)
-    caputo = scheme(alpha, 2) if scheme is sd.Collocation else scheme(alpha)
+    caputo = scheme(alpha, 3) if scheme is sd.Collocation else scheme(alpha)
     finals = []
     for solver in [*SOLVERS, *FITS]:
         stepper = sd.Stepper(MESHES[mesh], caputo, OPERATORS[name], reaction, solver=solver)

@@ -30,7 +30,9 @@ def test_the_tolerance_is_met_right_around_a_hidden_kink(alpha):
     for when, rtol in zip(rng.uniform(0.1, 0.9, 4), [1e-3, 1e-4, 1e-5, 1e-7], strict=True):
         problem, exact = switch(alpha, False, when)
         gaps = np.geomspace(1e-7, 0.09, 12)
-        solution = sd.solve(**problem, rtol=rtol, save_at=np.sort([when, *(when + gaps), *(when - gaps)]))
+        solution = sd.solve(
+            **problem, rtol=rtol, save_at=np.sort([when, *(when + gaps), *(when - gaps)])
+        )
         for t, u in zip(solution.t, solution.u, strict=True):
             assert np.abs(u - exact(t)).max() <= 10 * rtol * (exact(t).max() + 1e-4)
 
@@ -65,8 +67,14 @@ def test_it_lands_exactly_and_save_at_does_not_move_the_steps():
 @pytest.mark.parametrize("on", [np.less, np.less_equal])
 def test_either_convention_at_a_breakpoint_gives_the_same(on):
     solution = sd.solve(
-        point(), 0, alpha=0.2, t_end=1, source=lambda x, t: 1.0 * on(t, 0.5),
-        breakpoints=[0.5], save_at=[0.5, 1], rtol=1e-8,
+        point(),
+        0,
+        alpha=0.2,
+        t_end=1,
+        source=lambda x, t: 1.0 * on(t, 0.5),
+        breakpoints=[0.5],
+        save_at=[0.5, 1],
+        rtol=1e-8,
     )
     expected = np.array([0.5**0.2, 1 - 0.5**0.2]) / math.gamma(1.2)
     np.testing.assert_allclose(solution.u[:, 0], expected, rtol=1e-7)

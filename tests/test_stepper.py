@@ -19,7 +19,11 @@ def test_it_is_the_scheme_of_the_paper():
     laplacian = cells**2 * (np.eye(7, k=1) + np.eye(7, k=-1) - 2 * np.eye(7))
     levels = [np.sin(np.pi * np.arange(1, 8) / 8)]
     for n, t in enumerate(times[1:], 1):
-        a = -np.diff((t - times[: n + 1]) ** (1 - alpha)) / np.diff(times[: n + 1]) / math.gamma(2 - alpha)
+        a = (
+            -np.diff((t - times[: n + 1]) ** (1 - alpha))
+            / np.diff(times[: n + 1])
+            / math.gamma(2 - alpha)
+        )
         u = levels[-1]
         rhs = laplacian @ u + u * (1 - u) + t - a[:-1] @ np.diff(levels, axis=0)
         levels.append(u + np.linalg.solve(np.diag(a[-1] - 1 + 2 * u) - laplacian, rhs))
@@ -54,7 +58,9 @@ def test_order_one_is_backward_euler():
 
 def test_order_one_against_scipy():
     matrix, u0 = line().matrix()[1:-1, 1:-1], wave(line().grid.x)[1:-1]
-    found = solve_ivp(lambda t, u: matrix @ u + u - u**3, (0, 0.3), u0, "Radau", rtol=1e-11, atol=1e-12)
+    found = solve_ivp(
+        lambda t, u: matrix @ u + u - u**3, (0, 0.3), u0, "Radau", rtol=1e-11, atol=1e-12
+    )
     solution = sd.solve(line(), wave, alpha=1, t_end=0.3, nonlinearity=sd.AllenCahn(), rtol=1e-9)
     np.testing.assert_allclose(solution.final[1:-1], found.y[:, -1], atol=1e-9)
 
@@ -68,7 +74,9 @@ def test_iterated_newton_solves_the_nonlinear_equation():
     assert once.stats.newton_iterations == 1
 
 
-@pytest.mark.parametrize(("caputo", "order"), [(sd.Alikhanov(0.5), 2), (sd.Collocation(0.5, 3), 3.5)])
+@pytest.mark.parametrize(
+    ("caputo", "order"), [(sd.Alikhanov(0.5), 2), (sd.Collocation(0.5, 3), 3.5)]
+)
 def test_save_at_interpolates_at_the_order_of_the_scheme(caputo, order):
     times, errors = np.linspace(0.1, 1, 97), []
     for steps in (32, 64):
@@ -96,7 +104,9 @@ def test_a_stepper_can_be_reused_pickled_and_varied():
     first = stepper.run(wave)
     for again in (stepper, pickle.loads(pickle.dumps(stepper)), attrs.evolve(stepper)):
         solution = pickle.loads(pickle.dumps(again.run(wave)))
-        np.testing.assert_array_equal(solution.series["probes"].values, first.series["probes"].values)
+        np.testing.assert_array_equal(
+            solution.series["probes"].values, first.series["probes"].values
+        )
     for part in (stepper.mesh, stepper.caputo, operator, operator.grid, *stepper.observers):
         assert repr(attrs.evolve(part)) == repr(part)
 
@@ -118,7 +128,9 @@ def test_components_do_not_follow_later_changes_to_the_users_arrays():
     k, source = np.ones(17), np.ones(17)
     stepper = fisher(operator=line(diffusivity=k), source=source)
     k[:] = source[:] = 5
-    np.testing.assert_allclose(stepper.run(wave).final, fisher(source=1).run(wave).final, atol=1e-13)
+    np.testing.assert_allclose(
+        stepper.run(wave).final, fisher(source=1).run(wave).final, atol=1e-13
+    )
 
 
 def test_memory_is_flat_in_the_steps():
@@ -138,7 +150,10 @@ def test_a_step_too_long_for_the_linearization():
     for diffusivity in (1.0, lambda x: 1 + 1e-9 * x[0]):
         for solver in (sd.AutoSolver(), sd.SparseLU()):
             parts = sd.UniformMesh(2, 2), sd.FastL1(0.5), line(diffusivity=diffusivity)
-            assert sd.Stepper(*parts, sd.Linear(0.99 * limit), solver=solver).run(wave).final.min() >= 0
+            assert (
+                sd.Stepper(*parts, sd.Linear(0.99 * limit), solver=solver).run(wave).final.min()
+                >= 0
+            )
             with pytest.raises(sd.StepError, match=r"step 1, from t=0.*too long.*more steps"):
                 sd.Stepper(*parts, sd.Linear(1.01 * limit), solver=solver).run(wave)
 

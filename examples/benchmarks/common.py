@@ -48,4 +48,6 @@ def seconds(t):
 
 
 def versus(slow, fast):
-    return f"**{slow / fast:,.{0 if slow > 10 * fast else 1}f}×** ({seconds(slow)} / {seconds(fast)})"
+    return (
+        f"**{slow / fast:,.{0 if slow > 10 * fast else 1}f}×** ({seconds(slow)} / {seconds(fast)})"
+    )

@@ -120,7 +120,7 @@ class Newton:
             sizes = equation.peaks(correction)
             if count == 0:
                 peaks = np.maximum(peaks, equation.peaks(u + z))
-                goal = allowance.for_newton(peaks, stages.exact)
+                goal, enough = allowance.for_newton(peaks, stages.exact)
                 atol = max(atol, 0.0 if linear else 0.03 * float(goal.min()))
             change = float((sizes / goal).max())
             if not change < math.inf or (allowance.adaptive and count > 4 and change > 4 * before):
@@ -129,6 +129,8 @@ class Newton:
             # The first correction is mostly linear, so the first rate flatters the iteration.
             trust = max(rate, 0.1 if count == 1 else 0.0) if stages.exact else 1.0
             left = change * trust / (1 - trust) if trust < 0.5 else change
+            if count >= 5:
+                left *= float((goal / enough).max())
             at_rounding = count > 2 and rate > 0.8 and sizes.max() < 1e-11 * peaks.max()
             if left <= 1 or at_rounding or (linear and single):
                 self.shift = stages.least_shift
@@ -194,9 +196,7 @@ class Newton:
     ) -> Vector:
         work = self._work
         work.linear_solves += 1
-        system = ShiftedSystem(
-            self._operator, shift, slope[0], atol, rtol, work, slot, slope[1]
-        )
+        system = ShiftedSystem(self._operator, shift, slope[0], atol, rtol, work, slot, slope[1])
         z = self._solver.solve(system, rhs)
         if getattr(z, "shape", None) != rhs.shape:
             raise ArgumentError(

@@ -17,6 +17,7 @@ from subdiff._loop.equation import Equation
 from subdiff._loop.estimate import Estimator
 from subdiff._loop.frames import Frames
 from subdiff._loop.newton import Newton
+from subdiff._loop.stages import as_shift
 from subdiff._loop.step import Step, combine
 from subdiff._loop.tolerance import Allowance
 from subdiff._types import Array
@@ -67,7 +68,7 @@ class Run:
         self._allowance = Allowance(
             clock.tolerance,
             caputo._orders() if adaptive else (1, 1),
-            parts.newton_tol or (1.0 if adaptive else 1e-12),
+            parts.newton_tol,
         )
         self.order = self._allowance.order
         self._plan, self.memory = plan, caputo.start(plan)
@@ -81,6 +82,7 @@ class Run:
         self.name = uuid.uuid4().hex  # ties a run's checkpoints to its output files
         self.t = 0.0
         self._step: Step | None = None
+        self._jump: Array | None = None
         self.stopped = False
 
     def begin(self, u0: object) -> None:
@@ -93,6 +95,8 @@ class Run:
         with np.errstate(all="ignore"):
             self.u = check.locked(self._equation.with_boundary(self._u0, 0.0))
         check.finite("the Dirichlet data at t=0", self.u)
+        if operator._mass is not None:
+            self._jump = self.u - self._u0
         self._allowance.begin(self._equation.peaks(self.u))
 
     @contextmanager
@@ -103,6 +107,7 @@ class Run:
         started: list[Observer] = []
         try:
             with ExitStack() as stack, together():
+                stack.callback(self.work.close)
                 stack.push(lambda kind, *_: self._finish(started, kind is not None))
                 with np.errstate(all="ignore"):
                     if self.t < self.clock.t_end:
@@ -202,13 +207,18 @@ class Run:
         return self.parts.caputo._identity()
 
     def storage(self) -> Array:
-        """Return D^α u - f - g at the last stage, or zero before any step."""
+        """Return M (D^α u - f - g) at the last stage, or zero before any step."""
         if (step := self._step) is None:
             return np.zeros(self.u.shape)
         rule, z = step.rule, step.increments
         time = self.newton.time(step.t, step.t_next, rule.nodes[-1])
         rate = rule.history[-1] + combine(rule.weights, z)[-1]
-        return np.asarray(rate - self._equation.reaction(step.u + z[-1], time))
+        stored = self.operator._weigh(rate - self._equation.reaction(step.u + z[-1], time)).real
+        if self._jump is None:
+            return stored
+        # The history starts after the boundary's jump at t = 0, but the flux remembers it.
+        fading = as_shift(np.array(self.parts.caputo._kernel_values(time)), self.operator)
+        return np.asarray(stored + fading * self.operator.grid.weights * self._jump)
 
     def settings(self) -> dict[str, Json]:
         """Return the settings of the run, for files."""
@@ -248,7 +258,7 @@ class Run:
                 "hints/sizes": np.array([self._allowance.scale, self.estimator.speed]),
                 **counters,
             },
-            {"u": self.u},
+            {"u": self.u} | ({} if self._jump is None else {"jump": self._jump}),
         )
         whole._include("memory", self.memory.snapshot())
         whole._include("frames", self._frames.snapshot())
@@ -267,6 +277,7 @@ class Run:
         # The clock has adopted the stored levels, which may differ from the mesh's by rounding.
         plan = attrs.evolve(self._plan, times=self.clock.schedule, t_end=self.clock.t_end)
         self.memory = self.parts.caputo.start(plan)
+        self._jump = whole.fields.get("jump")
         self.memory.restore(whole._part("memory"))
         self._frames.restore(whole._part("frames"), self.t)
         self.journal.restore(whole._part("series"))

@@ -14,7 +14,7 @@ class Allowance:
     """Turns the largest magnitude of each species into the error allowed in it."""
 
     def __init__(
-        self, tolerance: Tolerance | None, orders: tuple[float, float], newton_tol: float
+        self, tolerance: Tolerance | None, orders: tuple[float, float], newton_tol: float | None
     ) -> None:
         self.adaptive = tolerance is not None
         self._tolerance = tolerance or Tolerance(0.0, 0.0)
@@ -43,13 +43,16 @@ class Allowance:
         """Return the error allowed in one step."""
         allowed = self.for_run(peaks)
         allowed *= (allowed / np.maximum(peaks, allowed)) ** self._excess
-        return np.maximum(allowed, _ROUNDING * (peaks + 0.01 * peaks.max()))
+        return np.maximum(allowed, _ROUNDING * (peaks + 0.01 * float(peaks.max())))
 
-    def for_newton(self, peaks: Array, smooth: bool) -> Array:
-        """Return the error at which Newton's method may stop."""
-        goal = self._newton_tol * peaks
-        if self.adaptive:
-            # An error that is not smooth over the stages is magnified in the defect.
-            share = 0.05 if smooth else 0.005
-            goal = np.minimum(goal + share * self.for_step(0 * peaks), share * self.for_step(peaks))
-        return np.maximum(goal, 0.1 * _ROUNDING * peaks.max() + _TINY)
+    def for_newton(self, peaks: Array, smooth: bool) -> tuple[Array, Array]:
+        """Return the error that Newton's method aims at, and the one that it may settle for."""
+        floor = 0.1 * _ROUNDING * float(peaks.max()) + _TINY
+        if not self.adaptive:
+            goal = np.maximum((self._newton_tol or 1e-12) * peaks, floor)
+            return goal, goal
+        # An error that is not smooth over the stages is magnified in the defect.
+        enough = np.maximum((0.05 if smooth else 0.005) * self.for_step(peaks), floor)
+        # Where it comes cheaply, go on until the result hardly depends on the linear solver.
+        goal = np.clip((self._newton_tol or 1e-8) * float(peaks.max()), floor, enough)
+        return goal, goal if self._newton_tol else enough

@@ -68,7 +68,7 @@ class _View:
             raise ArgumentError(
                 f"section has {name}={position}; use {nodes[0]:g} to {nodes[-1]:g}."
             )
-        self.frames = self.frames.take(nearest, 2 + axis)
+        self.frames = np.moveaxis(self.frames, 2 + axis, 0)[nearest]
         self.note += f", {name} = {nodes[nearest]:.3g}"
 
     def frame_at(self, t: float) -> int:
@@ -190,7 +190,9 @@ def plot_series(series: TimeSeries, ax: Axes | None, style: Style) -> Axes:
         words = [
             series.species[i] if series.species and not k else f"#{i}" for k, i in enumerate(index)
         ]
-        ax.plot(series.t, series.values[:, *index], **({"label": " ".join(words) or None} | style))
+        ax.plot(
+            series.t, series.values[:, *index], **_merged({"label": " ".join(words) or None}, style)
+        )
     ax.set(xlabel="t", ylabel=series.name)
     _legend(ax)
     return ax

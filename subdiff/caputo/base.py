@@ -110,6 +110,10 @@ class CaputoApproximation(ABC):
         """Return how many fields the history will hold, and the way to need fewer."""
         return 0, "use fewer cells"
 
+    def _kernel_values(self, t: float) -> list[float]:
+        """Return the derivative of a unit jump at time 0, for all species or for each; 0 if unknown."""
+        return [0.0]
+
     def _identity(self) -> Json:
         """Return what must be the same for a history to be resumed."""
         return describe(self)

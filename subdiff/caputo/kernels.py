@@ -31,6 +31,10 @@ class PowerSum:
         sines = np.sin(np.pi * np.minimum(self.orders, 1 - self.orders))
         self.spectrum: Array = coefficients * sines / np.pi
 
+    def value(self, t: float) -> float:
+        """Return k(t), for t > 0."""
+        return float(np.exp(-self.rate * t) * self._amplitudes @ t**-self.orders)
+
     def moments(self, t: Array, count: int) -> Array:
         """Return ∫_0^t k(r) (r/t)^m dr for m < count, along a new last axis."""
         powers = (1 - self.orders)[:, None] + np.arange(count)
@@ -196,10 +200,14 @@ class DistributedOrder(MemoryKernel):
         )
         return float(sum(self._panel(*cuts[k : k + 2])[1].sum() for k in range(8)))
 
+    def _at(self, order: float) -> float:
+        name = f"density({order:.6g})"
+        return check.at_least(name, check.floats(name, self.density(order)), 0)
+
     def _panel(self, low: float, high: float) -> tuple[Array, Array]:
         nodes, weights = _GAUSS
         orders = np.clip(low + (high - low) * (nodes + 1) / 2, 1e-300, 1 - 2e-16)
-        values = [check.at_least(f"density({a:.6g})", self.density(a), 0) for a in orders.tolist()]
+        values = [self._at(order) for order in orders.tolist()]
         return orders, np.array(values) * weights * (high - low) / 2
 
 

@@ -68,12 +68,15 @@ class KernelScheme(CaputoApproximation):
         # Near order 1, a jump in the data just after the start leaves no trace further on.
         return (1e-9, *nodes) if self._top_order > 0.8 else nodes
 
+    def _kernel_values(self, t: float) -> list[float]:
+        return [kernel.value(t) for kernel in self._kernels]
+
     def _identity(self) -> Json:
         # Values of the kernels, not their names: a density is a function, which has no identity.
         times = np.array([1e-3, 1.0, 1e3])
         identity: dict[str, Json] = {
             "scheme": type(self).__name__,
-            "alpha": [kernel.moments(times, 1).ravel().tolist() for kernel in self._kernels],
+            "alpha": [[*kernel.moments(times, 1).ravel().tolist()] for kernel in self._kernels],
         }
         return identity | {k: getattr(self, k) for k in ("degree", "tol") if hasattr(self, k)}
 

@@ -58,7 +58,7 @@ class PetscLaplacian(Laplacian):
     def _couplings(self, scale: Array) -> Any:
         """Return ``scale`` times -A off the diagonal, less the fixed nodes, as a PETSc matrix."""
         grid, stencil = self.grid, self._stencil
-        free = grid._with_halo(1.0 - self.fixed())
+        free = grid._with_halo(np.where(self.fixed(), 0.0, 1.0))
         numbers = grid._framed(grid._da.getLGMap().getIndices())
         inner = (slice(1, -1),) * free.ndim
         columns, values = [numbers[inner]], [np.ones(grid.shape)]

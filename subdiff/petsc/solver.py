@@ -1,7 +1,7 @@
 """Linear solves on PETSc's KSP."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import attrs
@@ -44,7 +44,10 @@ class PetscSolver(LinearSolver):
         return operator
 
     def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
-        engine = system.cache(self, lambda: _Engine(self._fitting(system.operator), self.prefix))
+        engine = system.cache(
+            self,
+            lambda: _Engine(self._fitting(system.operator), self.prefix, system._workspace.cleanup),
+        )
         return engine.solve(system, rhs)
 
 
@@ -77,14 +80,14 @@ def _coarser_grids(da: Any) -> list[Any]:
 class _Engine:
     """The matrices and solvers of one run. Rows are scaled by their volumes, for symmetry."""
 
-    def __init__(self, operator: PetscLaplacian, prefix: str) -> None:
-        grid = operator.grid
+    def __init__(self, operator: PetscLaplacian, prefix: str, cleanup: ExitStack) -> None:
+        grid, self._cleanup = operator.grid, cleanup
         self._operator, self._prefix, self._team = operator, prefix, grid._team
         self._scale = grid.weights / np.prod(grid.spacing)
         self._diagonal = -self._scale * operator._stencil.diagonal()
-        self._matrix = operator._couplings(self._scale)
-        self._basis = self._matrix.duplicate(copy=True)  # the matrix that was preconditioned
-        self._x, self._b = self._matrix.createVecs()
+        self._matrix = self._own(operator._couplings(self._scale))
+        self._basis = self._own(self._matrix.duplicate(copy=True))  # what was preconditioned
+        self._x, self._b = map(self._own, self._matrix.createVecs())
         self._ksp = self._new_ksp(prefix)
         self._ksp.setOperators(self._matrix, self._basis)
         self._options = self._set_up_multigrid(_coarser_grids(grid._da))
@@ -92,8 +95,13 @@ class _Engine:
         self._shift = 0.0  # of the basis
         self._fresh_iterations = 0
 
+    def _own(self, thing: Any) -> Any:
+        """Destroy a PETSc object when the run ends, which all ranks do together."""
+        self._cleanup.callback(thing.destroy)
+        return thing
+
     def _new_ksp(self, prefix: str) -> Any:
-        ksp = PETSc.KSP().create(self._matrix.getComm())
+        ksp = self._own(PETSc.KSP().create(self._matrix.getComm()))
         ksp.setOptionsPrefix(prefix or None)
         ksp.setTolerances(max_it=1000)
         return ksp
@@ -183,7 +191,7 @@ class _Engine:
     def _complex(self, system: ShiftedSystem, rhs: Vector, imaginary: float) -> tuple[Any, Vector]:
         if self._pair is None:
             self._pair = _Pair(self._matrix, self._ksp.getPC())
-            self._pair_ksp = self._pair.attach(self._new_ksp(self._prefix + "complex_"))
+            self._pair_ksp = self._pair.attach(self._new_ksp(self._prefix + "complex_"), self._own)
         self._pair.coupling = imaginary * self._scale.ravel()
         x, b = self._pair.vectors
         scaled = (self._scale * rhs).ravel()
@@ -205,12 +213,12 @@ class _Pair:
         self._in, self._out = matrix.createVecs()
         self.coupling: Array = np.empty(0)
 
-    def attach(self, ksp: Any) -> Any:
+    def attach(self, ksp: Any, own: Callable[[Any], Any]) -> Any:
         """Make a KSP solve this system."""
         sizes = tuple(2 * n for n in self._in.getSizes())
-        shell = PETSc.Mat().createPython((sizes, sizes), self, comm=ksp.getComm())
+        shell = own(PETSc.Mat().createPython((sizes, sizes), self, comm=ksp.getComm()))
         shell.setUp()
-        self.vectors = shell.createVecs()
+        self.vectors = [own(vector) for vector in shell.createVecs()]
         ksp.setOperators(shell)
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(self)

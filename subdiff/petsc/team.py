@@ -10,6 +10,8 @@ import time
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
+from types import TracebackType
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,20 @@ PATIENCE = 60.0  # seconds that a failed rank waits for the others before it abo
 _SHARED = "_known_to_all_ranks"
 
 
+@cache
+def _abort_on_lone_exceptions() -> None:
+    """End the job if a rank dies of an exception outside a run, where the others would wait."""
+    previous = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        previous(kind, error, trace)
+        if _SHARED not in vars(error):
+            sys.stderr.flush()
+            PETSc.COMM_WORLD.tompi4py().Abort(1)
+
+    sys.excepthook = hook
+
+
 class MpiTeam(Team):
     """The ranks of a DMDA."""
 
@@ -31,6 +47,8 @@ class MpiTeam(Team):
     def __init__(self, da: Any) -> None:
         self._da, self._comm = da, da.getComm().tompi4py()
         self.is_root = self._comm.rank == 0
+        if self._comm.size > 1:
+            _abort_on_lone_exceptions()
 
     def roll_call(self, value: float = 0.0, error: BaseException | None = None) -> Array:
         """Return every rank's value, or raise if another rank has failed."""
@@ -79,8 +97,8 @@ class MpiTeam(Team):
         # Added in the order of the ranks, so that all get the same bits and decide alike.
         return np.asarray(np.sum(self._comm.allgather(values), axis=0))
 
-    def max(self, value: float) -> float:
-        return float(self.roll_call(value).max())
+    def max(self, value: float | np.bool_) -> float:
+        return float(self.roll_call(float(value)).max())
 
     def norm(self, values: Vector) -> float:
         return math.sqrt(self.roll_call(float(np.vdot(values, values).real)).sum())

@@ -33,7 +33,7 @@ def _analyse(line: Line, u: Vector, axis: int) -> Vector:
     if line.ends != "PP":
         name, kind = _TRANSFORMS[line.ends]
         return np.asarray(getattr(fft, name)(u, kind, axis=axis, overwrite_x=True))
-    waves = fft.rfft(u, axis=axis)  # packed as the cosines, then the sines
+    waves = fft.rfft(u.real, axis=axis)  # packed as the cosines, then the sines
     sines = waves.imag[(*[slice(None)] * axis, slice(1, (line.cells + 1) // 2))]
     return np.concatenate([waves.real, sines], axis=axis)
 
@@ -73,13 +73,12 @@ class Basis:
     def solve(self, shift: complex, rhs: Vector, single: bool = False) -> Vector:
         """Return the solution, zero at fixed nodes; with ``single``, six digits may be enough."""
         transform = self._single if single and self._large else self._double
-        spectrum = transform.eigenvalues + shift
+        spectrum: Vector = transform.eigenvalues + shift
         if rhs.dtype.kind != "c":
             modes = transform.to_modes(rhs)
-            modes /= spectrum
-            return transform.to_nodes(modes)
+            return transform.to_nodes(np.divide(modes, spectrum, out=modes))
         modes = _joined(transform.to_modes(rhs.real.copy()), transform.to_modes(rhs.imag.copy()))
-        modes /= spectrum
+        np.divide(modes, spectrum, out=modes)
         return _joined(transform.to_nodes(modes.real.copy()), transform.to_nodes(modes.imag.copy()))
 
 
@@ -93,7 +92,9 @@ class _Transform:
         self.eigenvalues = np.asarray(sum(spectra), dtype)
         dense = [_dense_is_faster(line, ndim) for line in lines]
         # Dense matrices skip the fixed nodes themselves; for an FFT they are cut away.
-        self._free = tuple(slice(None) if d else _free_nodes(s) for s, d in zip(lines, dense, strict=True))
+        self._free = tuple(
+            slice(None) if d else _free_nodes(s) for s, d in zip(lines, dense, strict=True)
+        )
         self._direct = all(dense) and dtype is np.float64
         self._forward: list[Callable[[Vector], Vector]] = []
         self._backward: list[Callable[[Vector], Vector]] = []

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import attrs
 import numpy as np
 from scipy import sparse
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from subdiff._types import Array, Vector
@@ -14,6 +15,10 @@ from subdiff.errors import ConvergenceError
 from subdiff.solvers.base import LinearSolver, ShiftedSystem
 from subdiff.space.base import SpatialOperator
 
+_ROUTINES: dict[str, tuple[Callable[..., Any], ...]] = {
+    "f": (lapack.dgtsv, lapack.dgbsv),
+    "c": (lapack.zgtsv, lapack.zgbsv),
+}
 _SINGULAR = "the linear system is singular. Use shorter steps."
 
 
@@ -96,13 +101,10 @@ class _Bands:
         self._free = free
         self._main = 1 - free - free * matrix.diagonal()
         self._below, self._above = (-linked * matrix.diagonal(k) for k in (-1, 1))
-        self._routines = {
-            kind: get_lapack_funcs(("gtsv", "gbsv"), dtype=np.dtype(kind)) for kind in "dD"
-        }
 
     def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
         system.count(factorizations=1)
-        gtsv, gbsv = self._routines[rhs.dtype.char]
+        gtsv, gbsv = _ROUTINES[rhs.dtype.kind]
         if self._count == 1:
             own = (
                 system.shift if system.jacobian is None else system.shift - system.jacobian.ravel()

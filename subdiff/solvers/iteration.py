@@ -1,6 +1,7 @@
 """The Krylov iteration that the preconditioned solvers share."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
@@ -27,7 +28,7 @@ def iterate(
     system.count(iterations=1)
     if size <= tolerance:
         return first
-    start = first.ravel()
+    start: Any = first.ravel()
 
     def matvec(z: Vector) -> Vector:
         system.count(iterations=1)
@@ -37,7 +38,5 @@ def iterate(
     # The basis is kept below 400 MB, as long as that leaves it ten vectors.
     restart = min(budget, max(int(4e8 / start.nbytes), 10))
     cycles = -(-budget // restart)
-    z, failed = gmres(
-        matrix, start, rtol=0, atol=tolerance, restart=restart, maxiter=cycles
-    )
+    z, failed = gmres(matrix, start, rtol=0, atol=tolerance, restart=restart, maxiter=cycles)
     return None if failed else z.reshape(first.shape)

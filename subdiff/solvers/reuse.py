@@ -138,7 +138,7 @@ class Multigrid(_Reusing):
             if count := len(system.operator.species):
                 jacobian = np.einsum("ij,ij...->ij...", np.eye(count), jacobian)
         matrix = sparse.csr_matrix(
-            attrs.evolve(system, shift=abs(system.shift), jacobian=jacobian).matrix()
+            attrs.evolve(system, shift=np.abs(system.shift), jacobian=jacobian).matrix()
         )
         matrix.indices, matrix.indptr = (
             matrix.indices.astype(np.int32),

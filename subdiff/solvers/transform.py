@@ -89,7 +89,7 @@ def solve_in(each: list[Basis], system: ShiftedSystem, rhs: Vector, budget: int)
             if not single:
                 enough += system.rtol * SERIAL.norm(z) * room
         else:
-            z += change
+            np.add(z, change, out=z)
         if single:
             enough -= size * _SINGLE / 4
         residual = rest * change

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
@@ -137,7 +137,7 @@ class SpatialOperator(ABC):
         return None
 
     def _flux(self, side: str) -> "Callable[[Array, float, Callable[[], Array]], float]":
-        """Return the flux out through a side, as a function of u, t and the lazy D^α u - f - g."""
+        """Return the flux out through a side, as a function of u, t and a lazy M (D^α u - F)."""
         raise ArgumentError(
             f"side={side!r}: {type(self).__name__} has no named sides; "
             "record the flux from an Observer of your own."
@@ -146,9 +146,8 @@ class SpatialOperator(ABC):
 
 def square_matrix(name: str, matrix: object, size: int | None) -> sparse.csr_array:
     """Return a private copy of a real, finite, square matrix."""
-    if not isinstance(matrix, sparse.sparray | sparse.spmatrix):
-        matrix = np.atleast_2d(check.floats(name, matrix))
-    copy = sparse.csr_array(matrix, copy=True)
+    given: Any = matrix if sparse.issparse(matrix) else np.atleast_2d(check.floats(name, matrix))
+    copy: sparse.csr_array = sparse.csr_array(given, copy=True)
     check.finite(name, check.floats(name, copy.data))
     size = size or copy.shape[0]
     if copy.shape != (size, size):
@@ -156,4 +155,5 @@ def square_matrix(name: str, matrix: object, size: int | None) -> sparse.csr_arr
             f"{name} has shape {copy.shape}, but {(size, size)} is needed: "
             "one row and one column for every node, Dirichlet nodes included."
         )
-    return copy.astype(np.float64, copy=False)
+    copy.data = copy.data.astype(np.float64, copy=False)
+    return copy

@@ -98,14 +98,15 @@ def assign(grid: StructuredGrid, boundary: object) -> dict[str, Condition]:
             "boundary must be a condition such as Dirichlet(0.0), Neumann(0.0) or Robin(1.0, 0.0), "
             f"or a dict of them by side; got {check.show(boundary)}."
         )
-    found = {}
+    found: dict[str, Condition] = {}
     for key in sorted(boundary, key=lambda key: len(str(key))):
         if not isinstance(boundary[key], Condition):
             raise ArgumentTypeError(
                 f"boundary[{key!r}] must be a condition such as Dirichlet(0.0), Neumann(0.0) or "
                 f"Robin(1.0, 0.0); got {check.show(boundary[key])}."
             )
-        found.update(dict.fromkeys(side_names(grid, key, "boundary"), boundary[key]))
+        for name in side_names(grid, key, "boundary"):
+            found[name] = boundary[key]
     if missing := [name for name in grid._sides if name not in found]:
         raise ArgumentError(
             f"boundary has no condition for {', '.join(map(repr, missing))}; "

@@ -184,7 +184,7 @@ class MatrixOperator(SpatialOperator):
         def flux(u: Array, t: float, storage: Callable[[], Array]) -> float:
             # What the equations of the fixed nodes leave over is what flows out through them.
             load = self.load(t)
-            left_over = self.apply(u) - self.grid.mass @ storage() + (0 if load is None else load)
+            left_over = self.apply(u) - storage() + (0 if load is None else load)
             return float(left_over[nodes].sum())
 
         return flux

@@ -9,7 +9,7 @@ from subdiff import _checks as check
 from subdiff import _data
 from subdiff._types import Array
 from subdiff.errors import ArgumentError
-from subdiff.space.axis import cut
+from subdiff.space.axis import Axis, cut
 from subdiff.space.grids import StructuredGrid
 
 
@@ -45,10 +45,7 @@ def face_diffusivity(grid: StructuredGrid, k: int, data: object) -> Array:
         return _in_series(*_neighbours(grid, k, nodal), np.array(0.5))
     axis = grid._axes[k]
     starts = axis.low + axis.spacing * np.arange(axis.start - 1, axis.stop)
-    across = [
-        [starts] if i == k else [a.inside(a.nodes() + s * a.spacing, 0.25) for s in (-0.25, 0.25)]
-        for i, a in enumerate(grid._axes)
-    ]
+    across = [[starts] if i == k else _beside(a) for i, a in enumerate(grid._axes)]
     means = []
     for lines in itertools.product(*across):
         x = grid._spread(list(lines))
@@ -60,6 +57,16 @@ def face_diffusivity(grid: StructuredGrid, k: int, data: object) -> Array:
 
         means.append(_edge_mean(at))
     return np.asarray(sum(means) / len(means))
+
+
+def _beside(axis: Axis) -> list[Array]:
+    """Return points a quarter cell to each side of the nodes, but for those on the boundary.
+
+    There k must be taken where the boundary data are, or corners lose the second order.
+    """
+    nodes = axis.nodes()
+    inner = ((nodes > axis.low) & (nodes < axis.high)) | axis.periodic
+    return [axis.inside(nodes + s * axis.spacing * inner, 1e-9) for s in (-0.25, 0.25)]
 
 
 def _edge_mean(at: Callable[[Array], Array]) -> Array:

@@ -71,14 +71,14 @@ class Species(SpatialOperator):
         return tuple(self.operators.values())
 
     def matrix(self) -> Matrix:
-        return sparse.block_diag([part._matrix for part in self._parts], format="csr")
+        return sparse.csr_array(sparse.block_diag([part._matrix for part in self._parts]))
 
     def mass(self) -> Matrix | None:
         masses = [part._mass for part in self._parts]
         if all(mass is None for mass in masses):
             return None
         identity = sparse.eye_array(self.grid.weights.size, format="csr")
-        return sparse.block_diag([identity if m is None else m for m in masses], format="csr")
+        return sparse.csr_array(sparse.block_diag([identity if m is None else m for m in masses]))
 
     def apply(self, u: Array) -> Array:
         return np.array([part.apply(field) for part, field in zip(self._parts, u, strict=True)])

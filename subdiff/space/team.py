@@ -20,9 +20,9 @@ class Team:
         """Add up a small array over all processes."""
         return values
 
-    def max(self, value: float) -> float:
+    def max(self, value: float | np.bool_) -> float:
         """Return the largest value on any process, or NaN if one has that."""
-        return value
+        return float(value)
 
     def norm(self, values: Vector) -> float:
         """Return the Euclidean norm of a whole field."""

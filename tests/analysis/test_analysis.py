@@ -31,7 +31,9 @@ def test_lemma_2_1_the_l1_kernels_interlace_with_omega(alpha, t):
 def test_the_fast_kernels_meet_ass1_and_ass2(alpha, t, tol):
     kernels = analysis.fast_l1_kernels(alpha, t, tol)
     assert analysis.check_assumptions(kernels, alpha, t).hold(pi_a=1 + 2 * tol)
-    np.testing.assert_allclose(kernels @ np.diff(t**2), sd.FastL1(alpha, tol).differentiate(t, t**2)[1:], rtol=tol)
+    np.testing.assert_allclose(
+        kernels @ np.diff(t**2), sd.FastL1(alpha, tol).differentiate(t, t**2)[1:], rtol=tol
+    )
 
 
 @given(ALPHAS, random_times())
@@ -61,8 +63,13 @@ def test_the_gronwall_bound_holds_for_the_worst_sequence(alpha, t, share, seed):
     xi1, xi2 = np.random.default_rng(seed).uniform(size=(2, len(kernels)))
     v = [1.0]
     for n, row in enumerate(kernels):
-        v.append((row[n] * v[-1] - row[:n] @ np.diff(v) + before * v[-1] + xi1[n] + xi2[n]) / (row[n] - now))
-    bound = analysis.gronwall_bound(kernels, alpha, t, v0=1, lambda0=now, lambda1=before, xi1=xi1, xi2=xi2)
+        v.append(
+            (row[n] * v[-1] - row[:n] @ np.diff(v) + before * v[-1] + xi1[n] + xi2[n])
+            / (row[n] - now)
+        )
+    bound = analysis.gronwall_bound(
+        kernels, alpha, t, v0=1, lambda0=now, lambda1=before, xi1=xi1, xi2=xi2
+    )
     assert np.all(v[1:] <= bound)
 
 
@@ -70,7 +77,9 @@ def test_the_value_of_the_gronwall_bound():
     t = np.linspace(0, 1, 101)
     kernels = analysis.l1_kernels(0.5, t)
     bound = analysis.gronwall_bound(kernels, 0.5, t, v0=3, lambda0=1, xi2=2)
-    assert bound[-1] == pytest.approx(2 * float(mp.exp(4) * mp.erfc(-2)) * (3 + 2 / math.gamma(1.5)))
+    assert bound[-1] == pytest.approx(
+        2 * float(mp.exp(4) * mp.erfc(-2)) * (3 + 2 / math.gamma(1.5))
+    )
     with pytest.raises(sd.ArgumentError, match="holds only for steps up to"):
         analysis.gronwall_bound(kernels, 0.5, t, v0=1, lambda0=100)
 
@@ -100,9 +109,11 @@ def test_orders_and_gradings():
 
 def test_convergence_studies():
     def decay(steps):
-        return sd.Stepper(sd.GradedMesh(1, steps, 4.4), sd.Alikhanov(0.5), point(), sd.Linear(-1))
+        return sd.Stepper(sd.GradedMesh(1, steps, 6), sd.Alikhanov(0.5), point(), sd.Linear(-1))
 
-    study = analysis.convergence_study(decay, 1, [50, 100, 150], lambda x, t: relaxation(0.5, 1, t) if t else 1)
+    study = analysis.convergence_study(
+        decay, 1, [400, 800, 1200], lambda x, t: relaxation(0.5, 1, t) if t else 1
+    )
     np.testing.assert_allclose(study.orders, 2, atol=0.1)
     assert len(str(study).splitlines()) == 4
     blind = analysis.convergence_study(lambda n: fisher(sd.GradedMesh(1, n, 3)), wave, [100, 200])

@@ -28,7 +28,9 @@ def test_few_terms(alpha):
 def test_one_set_serves_all_terms_of_a_kernel():
     found = sd.sum_of_exponentials(sd.MultiTerm({0.2: 3, 0.8: 1, 1: 5}), 1e-6, 1)
     t = np.geomspace(1e-6, 1, 500)
-    np.testing.assert_allclose(found(t), 3 * t**-0.2 / math.gamma(0.8) + t**-0.8 / math.gamma(0.2), rtol=1e-12)
+    np.testing.assert_allclose(
+        found(t), 3 * t**-0.2 / math.gamma(0.8) + t**-0.8 / math.gamma(0.2), rtol=1e-12
+    )
     assert len(found) <= 61
 
 
@@ -36,5 +38,9 @@ def test_one_set_serves_all_terms_of_a_kernel():
 def test_moments_against_bessel_functions(x):
     with mp.workdps(40):
         half = mp.mpf(x) / 2
-        exact = [float(mp.sqrt(mp.pi / x) * mp.exp(-half) * mp.besseli(j + 0.5, half)) for j in range(7)]
-    np.testing.assert_allclose(exponential_moments(np.array(x), 7), exact, rtol=0, atol=5e-14 * exact[0])
+        exact = [
+            float(mp.sqrt(mp.pi / x) * mp.exp(-half) * mp.besseli(j + 0.5, half)) for j in range(7)
+        ]
+    np.testing.assert_allclose(
+        exponential_moments(np.array(x), 7), exact, rtol=0, atol=5e-14 * exact[0]
+    )

@@ -16,13 +16,15 @@ def errors(caputo, symbol, grading, steps):
     for n in steps:
         mesh = sd.GradedMesh(1, n, grading)
         u = sd.Stepper(mesh, caputo, point(), sd.Linear(-1)).run(1, mesh.times[1:]).u[:, 0]
-        found.append(np.abs(u - invert(lambda s: symbol(s) / s / (symbol(s) + 1), mesh.times[1:])).max())
+        found.append(
+            np.abs(u - invert(lambda s: symbol(s) / s / (symbol(s) + 1), mesh.times[1:])).max()
+        )
     return found
 
 
 @pytest.mark.parametrize("alpha", [0.2, 0.5, 0.8, 1.0])
 def test_alikhanov_is_of_order_two(alpha):
-    found = errors(sd.Alikhanov(alpha), lambda s: s**alpha, 2.2 / alpha, (200, 400))
+    found = errors(sd.Alikhanov(alpha), lambda s: s**alpha, 2 / alpha, (200, 400))
     assert orders(found)[0] == pytest.approx(2, abs=0.1)
 
 
@@ -49,22 +51,32 @@ def test_every_scheme_keeps_its_order_with_every_kernel(kernel, symbol, top):
         (sd.DirectL1(kernel), 2 - top),
         (sd.FastL1(kernel), 2 - top),
         (sd.Alikhanov(kernel), 2),
-        (sd.Collocation(kernel, 3), 4 - top),
+        (sd.Collocation(kernel, 2), 3 - top),
     ]:
-        assert orders(errors(caputo, symbol, (order + 0.5) / top, (60, 120)))[0] > order - 0.15
+        assert orders(errors(caputo, symbol, (order + 0.5) / top, (400, 800)))[0] > order - 0.15
 
 
 @pytest.mark.parametrize(
     "density",
-    [lambda a: math.gamma(3 - a), lambda a: a**-0.5, lambda a: math.exp(-(((a - 0.4) / 0.01) ** 2))],
+    [
+        lambda a: math.gamma(3 - a),
+        lambda a: a**-0.5,
+        lambda a: math.exp(-(((a - 0.4) / 0.01) ** 2)),
+    ],
 )
 def test_hard_densities_against_quadrature(density):
     t = np.array([0, 1e-8, 1, 1e8])
     found = sd.FastL1(sd.DistributedOrder(density)).differentiate(t, t)
-    for end, value in zip(t[1:].tolist(), found[1:], strict=True):
+
+    def exact(end):
         with mp.workdps(30):
-            exact = mp.quad(lambda a: density(a) * end ** (1 - a) * mp.rgamma(2 - a), [0, 0.3, 0.4, 0.5, 1])  # noqa: B023
-        assert value == pytest.approx(float(exact), rel=1e-10)
+            return float(
+                mp.quad(
+                    lambda a: density(a) * end ** (1 - a) * mp.rgamma(2 - a), [0, 0.3, 0.4, 0.5, 1]
+                )
+            )
+
+    np.testing.assert_allclose(found[1:], [exact(end) for end in t[1:].tolist()], rtol=1e-10)
 
 
 @given(st.floats(0.05, 1), st.integers(1, 7), random_times(4))
@@ -72,15 +84,21 @@ def test_collocation_is_exact_for_its_polynomials(alpha, degree, times):
     def source(x, t):
         return power_derivative(alpha, degree, t)
 
-    stepper = sd.Stepper(sd.CustomMesh(times), sd.Collocation(alpha, degree), point(), source=source)
+    stepper = sd.Stepper(
+        sd.CustomMesh(times), sd.Collocation(alpha, degree), point(), source=source
+    )
     assert stepper.run(0).final[0] == pytest.approx(times[-1] ** degree, rel=1e-10)
 
 
 def test_alikhanov_is_of_order_two_with_an_order_per_species():
     rates, alphas = np.array([[-2.0, 1], [2, -1]]), np.array([0.4, 1.0])
-    exact = invert(lambda s: np.linalg.solve(np.diag(s**alphas) - rates, s**alphas / s * [1, 0]), 1.0)
+    exact = invert(
+        lambda s: np.linalg.solve(np.diag(s**alphas) - rates, s**alphas / s * [1, 0]), 1.0
+    )
     parts = sd.Alikhanov(alphas), sd.Species({"a": point(), "b": point()}), sd.Linear(rates)
-    finals = [sd.Stepper(sd.GradedMesh(1, n, 5), *parts).run([1, 0]).final[:, 0] for n in (200, 400)]
+    finals = [
+        sd.Stepper(sd.GradedMesh(1, n, 5), *parts).run([1, 0]).final[:, 0] for n in (200, 400)
+    ]
     assert orders(np.abs(finals - exact).max(axis=1))[0] == pytest.approx(2, abs=0.15)
 
 

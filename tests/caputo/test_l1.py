@@ -21,7 +21,9 @@ def test_a_known_derivative(scheme):
 @given(st.floats(0.01, 1), random_times(8))
 def test_straight_lines_are_exact(scheme, alpha, t):
     expected = power_derivative(alpha, 1, t)[:, None] * [1, -2]
-    np.testing.assert_allclose(scheme(alpha).differentiate(t, t[:, None] * [1, -2]), expected, rtol=2e-12)
+    np.testing.assert_allclose(
+        scheme(alpha).differentiate(t, t[:, None] * [1, -2]), expected, rtol=2e-12
+    )
 
 
 @given(st.floats(0.01, 1), random_times(10, 80), st.integers(0, 99))

@@ -26,7 +26,9 @@ def test_values_and_derivatives(term, expected):
 @pytest.mark.parametrize("scale", [1e-9, 1, 1e6])
 def test_a_wrong_derivative_is_found_at_any_scale(scale):
     def term(factor):
-        return sd.Reaction(lambda u, x, t: u**3 / scale**2, lambda u, x, t: factor * (u / scale) ** 2)
+        return sd.Reaction(
+            lambda u, x, t: u**3 / scale**2, lambda u, x, t: factor * (u / scale) ** 2
+        )
 
     sd.check_derivative(term(3), scale * U)
     with pytest.raises(sd.ArgumentError, match="differences of its value"):
@@ -39,4 +41,6 @@ def test_a_transposed_jacobian_is_found():
 
     sd.check_derivative(sd.Reaction(value, lambda u, x, t: [[u[1], u[0]], [0, 2]]), [U, U + 1], X)
     with pytest.raises(sd.ArgumentError, match=r"derivative\[1\]\[0\]"):
-        sd.check_derivative(sd.Reaction(value, lambda u, x, t: [[u[1], 0], [u[0], 2]]), [U, U + 1], X)
+        sd.check_derivative(
+            sd.Reaction(value, lambda u, x, t: [[u[1], 0], [u[0], 2]]), [U, U + 1], X
+        )

@@ -17,8 +17,16 @@ import subdiff as sd
 BOX = sd.Grid([(0, 1), (0, 1)], 8)
 PROBLEMS = {
     "box": (sd.Laplacian(BOX), sd.Fisher(), 0.5),
-    "variable": (sd.Laplacian(BOX, lambda x: 1 + x[0], sd.Dirichlet(lambda x, t: t)), sd.Fisher(), sd.Tempered(0.5, 1)),
-    "species": (sd.Species({"a": line(), "b": line(diffusivity=0)}), sd.Linear([[-1, 2], [1, -2]]), [0.5, 0.8]),
+    "variable": (
+        sd.Laplacian(BOX, lambda x: 1 + x[0], sd.Dirichlet(lambda x, t: t)),
+        sd.Fisher(),
+        sd.Tempered(0.5, 1),
+    ),
+    "species": (
+        sd.Species({"a": line(), "b": line(diffusivity=0)}),
+        sd.Linear([[-1, 2], [1, -2]]),
+        [0.5, 0.8],
+    ),
 }
 
 
@@ -32,7 +40,10 @@ class StopAt(sd.Observer):
 
 
 @pytest.mark.parametrize("problem", PROBLEMS)
-@pytest.mark.parametrize("mesh", [sd.GradedMesh(1, 45, 2), sd.AdaptiveMesh(1, 1e-2, breakpoints=[0.5], longest_step=0.04)])
+@pytest.mark.parametrize(
+    "mesh",
+    [sd.GradedMesh(1, 45, 2), sd.AdaptiveMesh(1, 1e-2, breakpoints=[0.5], longest_step=0.04)],
+)
 @pytest.mark.parametrize("scheme", [sd.DirectL1, sd.FastL1, sd.Alikhanov, sd.Collocation])
 def test_a_resumed_run_is_the_unbroken_run(scheme, mesh, problem, tmp_path):
     operator, reaction, alpha = PROBLEMS[problem]
@@ -46,7 +57,10 @@ def test_a_resumed_run_is_the_unbroken_run(scheme, mesh, problem, tmp_path):
         resumed = stepper.resume(path)
         np.testing.assert_array_equal(resumed.times, whole.times)
         np.testing.assert_array_equal(resumed.series["integral"].t, whole.times)
-        for a, b in ((resumed.u, whole.u), (resumed.series["integral"].values, whole.series["integral"].values)):
+        for a, b in (
+            (resumed.u, whole.u),
+            (resumed.series["integral"].values, whole.series["integral"].values),
+        ):
             np.testing.assert_allclose(a, b, rtol=0, atol=1e-12)
         assert resumed.stats.rejected_steps == whole.stats.rejected_steps
 
@@ -57,7 +71,13 @@ def test_extending_a_run_a_millionfold_keeps_the_kernel_accurate(scheme, tmp_pat
     path = tmp_path / "run.ckpt"
 
     def stepper(count, *observers):
-        return sd.Stepper(sd.CustomMesh(times[:count]), scheme(0.4), point(), sd.Linear(-0.01), observers=observers)
+        return sd.Stepper(
+            sd.CustomMesh(times[:count]),
+            scheme(0.4),
+            point(),
+            sd.Linear(-0.01),
+            observers=observers,
+        )
 
     stepper(41, sd.Checkpoint(path)).run(1)
     stepper(100, sd.Checkpoint(path)).resume(path)
@@ -76,7 +96,9 @@ def test_extending_adaptively(tmp_path):
 def test_uniform_meshes_extend_despite_rounding(tmp_path):
     fisher(sd.UniformMesh(0.7, 21), observers=[sd.Checkpoint(tmp_path / "a")]).run(wave)
     longer = fisher(sd.UniformMesh(2.1, 63))
-    np.testing.assert_allclose(longer.resume(tmp_path / "a").final, longer.run(wave).final, atol=1e-12)
+    np.testing.assert_allclose(
+        longer.resume(tmp_path / "a").final, longer.run(wave).final, atol=1e-12
+    )
 
 
 def test_a_schedule_by_the_clock(tmp_path, monkeypatch):
@@ -153,14 +175,20 @@ def test_a_newer_format_is_refused(stored):
 
 def test_bad_targets_fail_before_the_first_step(tmp_path):
     (tmp_path / "thesis.tex").write_text("years of work")
-    for name, reason in (("thesis.tex", "not a checkpoint"), ("no/folder", "cannot write"), (".", "cannot write")):
+    for name, reason in (
+        ("thesis.tex", "not a checkpoint"),
+        ("no/folder", "cannot write"),
+        (".", "cannot write"),
+    ):
         with pytest.raises(sd.OutputError, match=reason):
             fisher(observers=[StopAt(1), sd.Checkpoint(tmp_path / name)]).run(wave)
     assert (tmp_path / "thesis.tex").read_text() == "years of work"
 
 
 def child(folder, mode):
-    return subprocess.Popen([sys.executable, children.__file__, folder, mode], stderr=subprocess.PIPE, text=True)
+    return subprocess.Popen(
+        [sys.executable, children.__file__, folder, mode], stderr=subprocess.PIPE, text=True
+    )
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
@@ -171,7 +199,9 @@ def test_real_kills(tmp_path):
     for attempt in range(6):
         before = path.stat().st_mtime_ns if attempt else None
         with child(tmp_path, "resume" if attempt else "run") as process:
-            while process.poll() is None and (not path.exists() or path.stat().st_mtime_ns == before):
+            while process.poll() is None and (
+                not path.exists() or path.stat().st_mtime_ns == before
+            ):
                 time.sleep(0.001)
             time.sleep(rng.uniform(0, 0.02))
             process.kill()
@@ -182,7 +212,9 @@ def test_real_kills(tmp_path):
             np.testing.assert_allclose(so_far.u, whole.u[: len(so_far.time)], rtol=0, atol=1e-12)
     assert kills >= 2
     resumed = children.stepper(tmp_path).resume(path)
-    np.testing.assert_allclose(resumed.series["probes"].values, whole.series["probes"].values, atol=1e-12)
+    np.testing.assert_allclose(
+        resumed.series["probes"].values, whole.series["probes"].values, atol=1e-12
+    )
     with xarray.open_dataset(tmp_path / "run.nc") as frames:
         np.testing.assert_array_equal(frames.time, whole.t)
         np.testing.assert_allclose(frames.u, whole.u, rtol=0, atol=1e-12)
@@ -194,4 +226,6 @@ def test_a_full_disk_leaves_the_last_checkpoint(tmp_path):
         assert "OutputError: cannot write" in process.communicate()[1]
     assert [file.name for file in tmp_path.iterdir()] == ["run.ckpt"]
     plain = children.stepper()
-    np.testing.assert_allclose(plain.resume(tmp_path / "run.ckpt").final, plain.run(children.u0).final, atol=1e-12)
+    np.testing.assert_allclose(
+        plain.resume(tmp_path / "run.ckpt").final, plain.run(children.u0).final, atol=1e-12
+    )

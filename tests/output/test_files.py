@@ -19,13 +19,21 @@ OPERATORS = {
     "species": sd.Species({"free": sd.Laplacian(BOX), "Ca²⁺": sd.Laplacian(BOX, 0.1)}),
     "sphere": sd.Laplacian(sd.RadialGrid(1, 5, 3)),
     "cube": sd.Laplacian(sd.Grid([(0, 1)] * 3, (2, 3, 4))),
-    "elements": sd.MatrixOperator(laplace.assemble(BASIS), mass.assemble(BASIS), BASIS.doflocs, BASIS.get_dofs(), cells=BASIS.element_dofs),
+    "elements": sd.MatrixOperator(
+        laplace.assemble(BASIS),
+        mass.assemble(BASIS),
+        BASIS.doflocs,
+        BASIS.get_dofs(),
+        cells=BASIS.element_dofs,
+    ),
 }
 TIMES = [0, 0.013, 1]
 
 
 def run(name, *observers):
-    return sd.Stepper(sd.UniformMesh(1, 5), sd.FastL1(0.5), OPERATORS[name], observers=observers).run(1, TIMES)
+    return sd.Stepper(
+        sd.UniformMesh(1, 5), sd.FastL1(0.5), OPERATORS[name], observers=observers
+    ).run(1, TIMES)
 
 
 @pytest.mark.parametrize("name", OPERATORS)
@@ -36,13 +44,17 @@ def test_the_streamed_file_is_the_dataset(name, tmp_path):
         xarray.testing.assert_equal(streamed, dataset)
         assert streamed.attrs["alpha"] == 0.5
         assert json.loads(streamed.attrs["settings"])["mesh"]["steps"] == 5
-    np.testing.assert_array_equal(dataset.to_array("s").transpose("time", ...).squeeze(), solution.u)
+    np.testing.assert_array_equal(
+        dataset.to_array("s").transpose("time", ...).squeeze(), solution.u
+    )
 
 
 def test_series_are_in_the_dataset(tmp_path):
     solution = run("species", sd.Probes([(0.5, 1)]), sd.Integral(name="free"))
     dataset = solution.to_xarray()
-    np.testing.assert_array_equal(dataset.probes.sel(species="free"), solution.series["probes"].values[:, 0])
+    np.testing.assert_array_equal(
+        dataset.probes.sel(species="free"), solution.series["probes"].values[:, 0]
+    )
     assert dataset.free.dims == ("time", "x", "y")
     dataset.to_netcdf(tmp_path / "a.nc")
 
@@ -65,7 +77,9 @@ def test_nothing_is_overwritten_unasked(tmp_path):
 
 def test_a_file_that_lost_frames_is_not_continued(tmp_path):
     path = tmp_path / "a.nc"
-    stepper = fisher(sd.UniformMesh(1, 20), observers=[sd.NetCDFWriter(path), sd.Checkpoint(tmp_path / "c")])
+    stepper = fisher(
+        sd.UniformMesh(1, 20), observers=[sd.NetCDFWriter(path), sd.Checkpoint(tmp_path / "c")]
+    )
     stepper.run(wave)
     path.write_bytes(path.read_bytes()[:-400])
     with pytest.raises(sd.OutputError, match="of the 21 frames"):
@@ -85,14 +99,22 @@ def test_times_to_write_at_may_reach_into_an_extension(tmp_path):
 
 def test_streaming_keeps_no_frames(tmp_path):
     tracemalloc.start()
-    fisher(sd.UniformMesh(1, 600), operator=line(2000), observers=[sd.NetCDFWriter(tmp_path / "a.nc")]).run(wave)
+    fisher(
+        sd.UniformMesh(1, 600), operator=line(2000), observers=[sd.NetCDFWriter(tmp_path / "a.nc")]
+    ).run(wave)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.3 * (tmp_path / "a.nc").stat().st_size
 
 
 @pytest.mark.parametrize(
-    ("name", "kind", "count"), [("species", "quad", 24), ("sphere", "line", 5), ("cube", "hexahedron", 24), ("elements", "triangle6", 24)]
+    ("name", "kind", "count"),
+    [
+        ("species", "quad", 24),
+        ("sphere", "line", 5),
+        ("cube", "hexahedron", 24),
+        ("elements", "triangle6", 24),
+    ],
 )
 def test_vtk(name, kind, count, tmp_path):
     solution = run(name)

@@ -34,7 +34,9 @@ def test_maps_have_x_across():
 
 def test_sections_of_a_cube():
     solution = solve(sd.Grid([(0, 1)] * 3, (4, 6, 8)))
-    np.testing.assert_array_equal(solution.plot().collections[0].get_array(), solution.final[:, :, 4].T)
+    np.testing.assert_array_equal(
+        solution.plot().collections[0].get_array(), solution.final[:, :, 4].T
+    )
     ax = solution.plot(t=1, section={"x": 0.25, "z": 0.5})
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), solution.final[1, :, 4])
     with pytest.raises(sd.ArgumentError, match="section has x=3"):
@@ -53,4 +55,6 @@ def test_species_series_and_studies():
     solution = sd.solve(operator, [wave, 1], alpha=0.5, t_end=1, observers=[sd.Integral()])
     assert [curve.get_label() for curve in solution.series["integral"].plot().lines] == ["a", "b"]
     np.testing.assert_array_equal(solution.plot(species="b").lines[0].get_ydata(), 1)
-    assert sd.analysis.ConvergenceStudy([10, 20], [4, 1]).plot().lines[0].get_label() == "order 2.00"
+    assert (
+        sd.analysis.ConvergenceStudy([10, 20], [4, 1]).plot().lines[0].get_label() == "order 2.00"
+    )

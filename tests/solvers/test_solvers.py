@@ -18,14 +18,21 @@ RNG = np.random.default_rng
 def box(ends, cells):
     grid = sd.Grid([(0, 1 + k) for k in range(len(ends))], cells, [e == "PP" for e in ends])
     kinds = {"D": sd.Dirichlet(), "N": sd.Neumann()}
-    sides = {a + s: kinds[e] for a, pair in zip("xyz", ends, strict=False) for s, e in zip("-+", pair, strict=True) if e != "P"}
+    sides = {
+        a + s: kinds[e]
+        for a, pair in zip("xyz", ends, strict=False)
+        for s, e in zip("-+", pair, strict=True)
+        if e != "P"
+    }
     return sd.Laplacian(grid, (1.0, 0.3, 2.0)[: len(ends)], sides)
 
 
 def check(solver, operator, shift, spread):
     """Recover a random field from its product with the assembled matrix."""
     rng = RNG(0)
-    system = sd.ShiftedSystem(operator, shift, -spread * rng.uniform(size=operator.shape) if spread else None)
+    system = sd.ShiftedSystem(
+        operator, shift, -spread * rng.uniform(size=operator.shape) if spread else None
+    )
     z = rng.normal(size=operator.shape) * ~operator.fixed() * (shift / abs(shift))
     rhs = (system.matrix() @ z.ravel()).reshape(z.shape)
     np.testing.assert_allclose(system.apply(z), rhs, atol=1e-13 * np.abs(rhs).max())
@@ -44,7 +51,13 @@ def test_transforms_for_every_mix_of_sides(ends, cells):
 @given(st.lists(st.tuples(st.sampled_from(ENDS), st.integers(2, 9)), min_size=1, max_size=3))
 def test_any_box_with_any_general_solver(axes):
     operator = box(*zip(*axes, strict=True))
-    for solver in (sd.TransformSolver(), sd.SparseLU(), sd.ReusedLU(), sd.Multigrid(), sd.AutoSolver()):
+    for solver in (
+        sd.TransformSolver(),
+        sd.SparseLU(),
+        sd.ReusedLU(),
+        sd.Multigrid(),
+        sd.AutoSolver(),
+    ):
         check(solver, operator, 4.0, 10)
         check(solver, operator, 4 + 3j, 10)
 
@@ -52,7 +65,10 @@ def test_any_box_with_any_general_solver(axes):
 @pytest.mark.parametrize("ends", [("DD", "NN"), ("PP", "DN")])
 def test_single_precision_corrections_lose_nothing(ends):
     stepper = fisher(sd.GradedMesh(0.3, 60, 2), operator=box(ends, (256, 40)))
-    found, direct = (attrs.evolve(stepper, solver=s).run(lambda x: wave(x) ** 2) for s in (sd.AutoSolver(), sd.SparseLU()))
+    found, direct = (
+        attrs.evolve(stepper, solver=s).run(lambda x: wave(x) ** 2)
+        for s in (sd.AutoSolver(), sd.SparseLU())
+    )
     np.testing.assert_allclose(found.final, direct.final, rtol=0, atol=2e-11)
     assert found.stats.factorizations == 0
 
@@ -82,7 +98,15 @@ def jacobi(system):
 
 @pytest.mark.parametrize(
     ("method", "preconditioner"),
-    [("cg", None), ("cg", jacobi), ("gmres", incomplete_lu), ("bicgstab", incomplete_lu), ("lgmres", None), ("gcrotmk", None), ("cgs", incomplete_lu)],
+    [
+        ("cg", None),
+        ("cg", jacobi),
+        ("gmres", incomplete_lu),
+        ("bicgstab", incomplete_lu),
+        ("lgmres", None),
+        ("gcrotmk", None),
+        ("cgs", incomplete_lu),
+    ],
 )
 def test_scipys_methods(method, preconditioner):
     stepper = fisher(sd.GradedMesh(1, 12, 2), operator=box(("DN", "NN"), 8))
@@ -93,7 +117,9 @@ def test_scipys_methods(method, preconditioner):
 
 @pytest.mark.parametrize("solver", [sd.KrylovSolver("cg", max_iterations=2), sd.TransformSolver(1)])
 def test_a_solver_that_does_not_converge_says_so(solver):
-    with pytest.raises(sd.ConvergenceError, match=r"step 1, from t=0.*[Ll]eave solver out") as caught:
+    with pytest.raises(
+        sd.ConvergenceError, match=r"step 1, from t=0.*[Ll]eave solver out"
+    ) as caught:
         fisher(operator=box(("DD", "DD"), 20), solver=solver).run(1)
     assert caught.value.solution.stats.steps == 0
 
@@ -103,14 +129,18 @@ def test_factorisations_are_reused():
     stepper = fisher(sd.GradedMesh(1, 200, 3), operator=operator)
     found = stepper.run(wave)
     assert found.stats.factorizations < 30
-    np.testing.assert_allclose(found.final, attrs.evolve(stepper, solver=sd.SparseLU()).run(wave).final, atol=1e-11)
+    np.testing.assert_allclose(
+        found.final, attrs.evolve(stepper, solver=sd.SparseLU()).run(wave).final, atol=1e-11
+    )
     linear = sd.Stepper(sd.UniformMesh(1, 50), sd.FastL1(0.5), operator, solver=sd.SparseLU())
     assert linear.run(wave).stats.factorizations == 1
 
 
 def test_a_nonlinearity_may_reuse_its_array():
     kept = np.empty((9, 9))
-    reusing = sd.Reaction(lambda u, x, t: u * (1 - u), lambda u, x, t: np.subtract(1, 2 * u, out=kept))
+    reusing = sd.Reaction(
+        lambda u, x, t: u * (1 - u), lambda u, x, t: np.subtract(1, 2 * u, out=kept)
+    )
     stepper = fisher(sd.UniformMesh(1, 9), operator=box(("DD", "NN"), 8))
     for solver in (sd.SparseLU(), sd.ReusedLU()):
         found = attrs.evolve(stepper, nonlinearity=reusing, solver=solver).run(wave)

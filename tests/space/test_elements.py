@@ -30,7 +30,11 @@ def source(x, t):
 def test_the_order_with_moving_dirichlet_data(shape, degree):
     errors = []
     for level in (3, 4):
-        mesh = skfem.MeshTri.init_circle(level) if shape == "disc" else skfem.MeshTri.init_lshaped().refined(level)
+        mesh = (
+            skfem.MeshTri.init_circle(level)
+            if shape == "disc"
+            else skfem.MeshTri.init_lshaped().refined(level)
+        )
         basis = skfem.Basis(mesh, ELEMENTS[degree], intorder=6)
         square = sd.Reaction(lambda u, x, t: -(u**2), lambda u, x, t: -2 * u)
         parts = sd.UniformMesh(1, 3), sd.FastL1(0.5), assembled(basis, field), square
@@ -46,7 +50,10 @@ def test_the_mass_matrix_couples_the_dirichlet_nodes(caputo):
     basis = skfem.Basis(skfem.MeshTri.init_circle(2), ELEMENTS[1])
     operator = assembled(basis, lambda x, t: t * x[0])
     stepper = sd.Stepper(
-        sd.GradedMesh(1, 25, 2), caputo, operator, source=lambda x, t: x[0] * t**0.5 / math.gamma(1.5)
+        sd.GradedMesh(1, 25, 2),
+        caputo,
+        operator,
+        source=lambda x, t: x[0] * t**0.5 / math.gamma(1.5),
     )
     np.testing.assert_allclose(stepper.run(0).final, basis.doflocs[0], atol=1e-10)
 
@@ -67,7 +74,11 @@ def test_release_from_a_disc_with_its_flux():
 
 @pytest.mark.parametrize(
     ("mesh", "element"),
-    [(skfem.MeshTri(), ELEMENTS[2]), (skfem.MeshTet(), skfem.ElementTetP2()), (skfem.MeshLine(), skfem.ElementLineP2())],
+    [
+        (skfem.MeshTri(), ELEMENTS[2]),
+        (skfem.MeshTet(), skfem.ElementTetP2()),
+        (skfem.MeshLine(), skfem.ElementLineP2()),
+    ],
 )
 def test_quadratic_cells_interpolate_quadratics(mesh, element):
     basis = skfem.Basis(mesh.refined(1), element)

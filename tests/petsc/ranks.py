@@ -1,0 +1,202 @@
+"""What the MPI tests run on every rank: python ranks.py CASE ARGUMENTS."""
+
+import sys
+from pathlib import Path
+
+import attrs
+import numpy as np
+
+import subdiff as sd
+from subdiff.petsc import PetscGrid, PetscLaplacian, PetscSolver, team
+from subdiff.petsc.library import PETSc
+
+MIXED = {"x-": sd.Dirichlet(lambda x, t: t * x[1]), "x+": sd.Neumann(0.5)}
+FIXED = sd.GradedMesh(1, 24, 2)
+
+
+def u0(x):
+    return np.sin(x[0]) * np.cos(2 * x[1]) ** 2
+
+
+def pair(cells=(24, 20), periodic=False, diffusivity=1.0, boundary=None):
+    """Return a distributed operator and its serial twin."""
+    grids = [kind([(0, np.pi)] * len(cells), cells, periodic) for kind in (PetscGrid, sd.Grid)]
+    return [
+        kind(
+            grid,
+            1 + np.sin(grid.x[0] * grid.x[1]) ** 2 if diffusivity == "array" else diffusivity,
+            boundary,
+        )
+        for kind, grid in zip((PetscLaplacian, sd.Laplacian), grids, strict=True)
+    ]
+
+
+def measures(dim):
+    points = [(1.0,) * dim, (np.pi / 2 + 0.05,) * dim, (3.1,) * dim]
+    return [sd.Probes(points), sd.Average(lambda x: x[0] > 2), sd.ErrorNorm(0.0), sd.Flux("x")]
+
+
+def assert_same(ours, serial, atol=1e-8):
+    part = ours.grid.part
+    np.testing.assert_array_equal(ours.times, serial.times)
+    np.testing.assert_allclose(ours.u, serial.u[:, *part], rtol=0, atol=atol)
+    for name, series in serial.series.items():
+        np.testing.assert_allclose(ours.series[name].values, series.values, rtol=0, atol=100 * atol)
+
+
+def agree():
+    boxes = [
+        pair(),
+        pair((32, 32), (False, True), "array", MIXED),
+        pair((17, 13), False, lambda x: 1 + 9 * (x[0] > 1), MIXED | {"y": sd.Robin(2, 1)}),
+        pair((16, 8, 8), (False, True, False), lambda x: 1 + x[2], MIXED | {"z": sd.Neumann()}),
+    ]
+    schemes = [(FIXED, kind(0.5)) for kind in (sd.FastL1, sd.DirectL1, sd.Alikhanov)]
+    schemes += [(sd.GradedMesh(1, 6, 3), sd.Collocation(0.5, 3))]
+    schemes += [
+        (sd.AdaptiveMesh(1, 1e-6), sd.Collocation(0.8)),
+        (sd.AdaptiveMesh(0.1, 0.03), sd.FastL1(0.6)),
+    ]
+    for k, operators in enumerate(boxes):
+        for mesh, caputo in schemes if k == 1 else schemes[k % 2 :: 3]:
+            observers = measures(len(operators[0].shape))
+            steppers = [
+                sd.Stepper(
+                    mesh,
+                    caputo,
+                    op,
+                    sd.Fisher(),
+                    observers=observers,
+                )
+                for op in operators
+            ]
+            assert_same(*(stepper.run(u0, [0.03, 0.1]) for stepper in steppers))
+
+
+def options():
+    def run(solver):
+        return sd.Stepper(FIXED, sd.FastL1(0.5), pair((32, 32))[0], sd.Fisher(), solver=solver).run(
+            u0
+        )
+
+    default = run(PetscSolver())
+    assert default.stats.factorizations < 5
+    PETSc.Options().insertString("-my_ksp_type cg -my_pc_type jacobi")
+    other = run(PetscSolver("my_"))
+    assert other.stats.linear_iterations > 4 * default.stats.linear_iterations
+    np.testing.assert_allclose(other.final, default.final, atol=1e-8)
+    PETSc.Options().setValue("my_ksp_max_it", 2)
+    with np.testing.assert_raises_regex(sd.ConvergenceError, "after 2 iterations"):
+        run(PetscSolver("my_"))
+    with np.testing.assert_raises_regex(sd.ArgumentError, "does not fit"):
+        run(sd.SparseLU())
+
+
+class Interrupt(sd.Observer):
+    def on_step(self, state):
+        if state.step == 21 and state.operator.grid.rank == 0:
+            state.stop()
+
+
+def restart(folder, stage):
+    ours, serial = pair((16, 12, 8), boundary=MIXED | {"y": sd.Neumann(), "z": sd.Dirichlet()})
+    for name, mesh, caputo in (
+        ("l1", FIXED, sd.FastL1(0.5)),
+        ("adaptive", sd.AdaptiveMesh(1, 1e-6), sd.Collocation(0.8)),
+    ):
+        plain = sd.Stepper(mesh, caputo, serial, sd.Fisher(), observers=measures(3))
+        path = Path(folder, f"{name}.ckpt")
+        files = [
+            sd.Checkpoint(path),
+            sd.NetCDFWriter(Path(folder, f"{name}.nc")),
+            sd.Progress("bar"),
+        ]
+        stepper = attrs.evolve(plain, operator=ours, observers=[*plain.observers, *files])
+        if stage == "start":
+            stopped = attrs.evolve(stepper, observers=[*stepper.observers, Interrupt()]).run(
+                u0, [1e-4, 1]
+            )
+            assert stopped.stats.steps == 21
+            continue
+        whole = plain.run(u0, [1e-4, 1])
+        np.testing.assert_allclose(
+            plain.resume(path).final, whole.final, atol=1e-8
+        )  # in serial too
+        ours.grid.integrate(0)  # waits until all have read it
+        assert_same(stepper.resume(path), whole)
+        if ours.grid.rank == 0:
+            import netCDF4
+
+            with netCDF4.Dataset(Path(folder, f"{name}.nc")) as file:
+                np.testing.assert_array_equal(file["time"][:], whole.times)
+                np.testing.assert_allclose(file["u"][-1], whole.final, atol=1e-8)
+
+
+def failures(folder):
+    """Each failure on one rank must reach all, and leave them fit for the next run."""
+    operator = pair()[0]
+    grid = operator.grid
+
+    def trouble(t, what=ZeroDivisionError):
+        if grid.rank == 1 and t > 0.3:
+            raise what("trouble")
+        return 0.0
+
+    class Watcher(sd.Observer):
+        def on_step(self, state):
+            trouble(state.t)
+            grid.norm(state.u)
+
+    class Finisher(sd.Observer):
+        def on_finish(self, state):
+            trouble(1)
+
+    nan = sd.Reaction(
+        lambda u, x, t: np.nan if grid.rank == 1 and t > 0.3 else 0, lambda u, x, t: 0
+    )
+    cases = [
+        ({"nonlinearity": nan}, "NaN"),
+        ({"nonlinearity": sd.Reaction(lambda u, x, t: trouble(t), lambda u, x, t: 0)}, "trouble"),
+        ({"nonlinearity": sd.Reaction(lambda u, x, t: 0, lambda u, x, t: trouble(t))}, "trouble"),
+        ({"source": lambda x, t: trouble(t, KeyboardInterrupt)}, "trouble"),
+        ({"observers": [Watcher(), sd.Integral(), Finisher()]}, "trouble"),
+        ({"observers": [Finisher(), sd.Checkpoint(Path(folder, "a"))]}, "trouble"),
+        ({"observers": [sd.NetCDFWriter(Path(folder, "no", "a.nc"))]}, "cannot write"),
+        ({"nonlinearity": sd.Linear(1e3 * (grid.rank == 1))}, "too long|KSP|overflows"),
+    ]
+    for mesh in (FIXED, sd.AdaptiveMesh(1, 0.1)):
+        for parts, message in cases if mesh is FIXED else cases[:5]:
+            with np.testing.assert_raises_regex(BaseException, message):
+                sd.Stepper(mesh, sd.FastL1(0.5), operator, **parts).run(u0)
+    stepper = sd.Stepper(FIXED, sd.FastL1(0.5), operator)
+    with np.testing.assert_raises_regex(sd.ArgumentError, "u0 must be finite"):
+        stepper.run(np.nan if grid.rank == 1 else 0)
+    with np.testing.assert_raises_regex(sd.CheckpointError, "No such file"):
+        stepper.resume(Path(folder, "missing"))
+    with np.testing.assert_raises_regex(sd.ArgumentError, "negative"):
+        PetscLaplacian(grid, lambda x: 3 - x[0])
+    assert grid.norm(stepper.run(u0).final) > 0.01
+
+
+def stranded():
+    """Rank 0 waits in an MPI call of the user's own for a rank that has failed."""
+
+    class Watcher(sd.Observer):
+        def on_step(self, state):
+            if state.operator.grid.rank == 1:
+                raise ZeroDivisionError("trouble")
+            PETSc.COMM_WORLD.tompi4py().recv(source=1)
+
+    team.PATIENCE = 1.0
+    sd.Stepper(FIXED, sd.FastL1(0.5), pair()[0], observers=[Watcher()]).run(u0)
+
+
+def outside():
+    grid = pair()[0].grid
+    if grid.rank == 1:
+        raise ZeroDivisionError("trouble")
+    grid.norm(1)
+
+
+globals()[sys.argv[1]](*sys.argv[2:])
+sys.stdout.write("done\n")

@@ -1,0 +1,60 @@
+"""Real runs under mpiexec. They are selected with `-m mpi`, and fail if PETSc is missing."""
+
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from launch import mpi_command, one_thread
+
+import subdiff as sd
+
+pytestmark = pytest.mark.mpi
+HERE = Path(__file__).parent
+
+
+def mpiexec(ranks, script, *arguments):
+    command = mpi_command(ranks, script, *arguments)
+    return subprocess.run(command, capture_output=True, text=True, timeout=200, env=one_thread())
+
+
+def case(ranks, *arguments):
+    done = mpiexec(ranks, HERE / "ranks.py", *arguments)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("done") == ranks
+    return done
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3, 4])
+def test_agreement_with_serial_runs(ranks):
+    case(ranks, "agree")
+
+
+def test_the_options_database():
+    case(2, "options")
+
+
+def test_resuming_on_another_number_of_ranks(tmp_path):
+    case(2, "restart", tmp_path, "start")
+    shown = case(3, "restart", tmp_path, "resume").stderr
+    assert shown.count("\n\n") == 0
+    assert 2 <= shown.count("bar: 100%") <= 4  # one bar for each of two runs, redrawn on closing
+
+
+def test_a_failure_on_one_rank_reaches_all(tmp_path):
+    case(3, "failures", tmp_path)
+
+
+@pytest.mark.parametrize("how", ["stranded", "outside"])
+def test_ranks_that_cannot_be_reached_are_aborted(how):
+    done = mpiexec(2, HERE / "ranks.py", how)
+    assert done.returncode
+    assert "trouble" in done.stderr
+
+
+def test_the_example():
+    printed = mpiexec(2, HERE.parents[1] / "examples" / "distributed_fisher.py").stdout
+    grid = sd.Grid([(0, np.pi)] * 3, 32)
+    stepper = sd.Stepper(sd.GradedMesh(1, 50, 3), sd.FastL1(0.5), sd.Laplacian(grid), sd.Fisher())
+    final = stepper.run(lambda x: np.sin(x[0]) * np.sin(x[1]) * np.sin(x[2])).final
+    assert printed.count(f"centre {final[16, 16, 16]:.8f}, L2 norm {grid.norm(final):.8f}") == 1

@@ -1,0 +1,121 @@
+"""The gallery, against closed forms."""
+
+import math
+
+import breakthrough
+import coarsening
+import drug_release
+import fisher
+import fit_frap
+import frap
+import l_shape
+import numpy as np
+import pytest
+import singularity
+import sweep
+from exact import invert, relaxation
+from scipy.special import ive, kve
+
+
+def test_fisher():
+    coarse, fine = fisher.simulate(), fisher.simulate(800)
+    assert np.abs(coarse.u - fine.u).max() < 0.01
+    assert -1e-12 < coarse.u.min() < 0.5 < coarse.u.max() < 1
+
+
+@pytest.mark.parametrize(("alpha", "grading"), [(0.4, 5), (0.8, 2)])
+def test_the_slope_at_the_singularity(alpha, grading):
+    assert singularity.slope(*singularity.quotient(alpha, grading)) == pytest.approx(
+        alpha - 1, abs=0.03
+    )
+
+
+@pytest.mark.parametrize("on", [0, 2])
+def test_frap(on):
+    def transform(s):
+        p = s**frap.ALPHA
+        q = np.sqrt(p * (1 + on / (p + frap.OFF)) / frap.DIFFUSIVITY)
+        a, b = q * frap.SPOT, q * frap.CELL
+        scale = np.exp(a.real - a)  # undoes the scaling of ive and kve
+        wall = ive(1, a) * kve(1, b) / ive(1, b) * np.exp(2 * a.real - b - b.real)
+        free = 2 * ive(1, a) * (kve(1, a) * scale - wall)
+        bound_share = on / (on + frap.OFF) * p / (p + frap.OFF)
+        return free * (1 - bound_share) / s
+
+    np.testing.assert_allclose(
+        frap.recovery(on)[20:], invert(transform, frap.TIMES[20:]), atol=2e-3
+    )
+
+
+def test_drug_release():
+    def transform(s):
+        """The drug that has left; r·u is a sum of hyperbolic functions in each layer."""
+        a, k, q = drug_release.CORE, drug_release.COATING, s**0.3
+        p, thickness = q / math.sqrt(k), 1 - a
+        inner, outer = q / np.tanh(q * a) - 1 / a, k * (p / np.tanh(p * thickness) + 1 / a)
+        interface = inner / (inner + outer) / s
+        return 3 * k * interface * p / np.sinh(p * thickness) / a**2 / q**2
+
+    np.testing.assert_allclose(
+        drug_release.release(0.6)[1], invert(transform, drug_release.TIMES), atol=1e-3
+    )
+
+
+def test_coarsening():
+    runs = coarsening.fixed(40, 48), coarsening.adaptive(40, 48)
+    for run in runs:
+        energy = run.series["energy"].values
+        assert np.all(energy[1:] <= energy[0])
+        assert energy[-1] < energy[0] / 2
+        assert 0.9 < run.series["peak"].values.max() <= 1
+    assert runs[0].series["energy"].values[-1] == pytest.approx(energy[-1], rel=0.01)
+    assert runs[1].stats.steps < runs[0].stats.steps / 4
+
+
+def test_l_shape():
+    solution = l_shape.simulate(3)
+    # Late on, u tends to the torsion function of the domain, whose integral is 0.2140758.
+    assert solution.series["integral"].values[-1] == pytest.approx(0.2140758, rel=0.008)
+    stored = 0.2140758 * 100**-0.6 / math.gamma(0.4)
+    assert solution.series["flux"].values[-1] == pytest.approx(3 - stored, abs=1e-4)
+
+
+def test_breakthrough():
+    b = breakthrough
+
+    def step_response(s):
+        root = np.sqrt(1 + 4 * b.DISPERSION * (s + s**b.ALPHA))
+        fast, slow = ((1 + sign * root) / (2 * b.DISPERSION) for sign in (1, -1))
+        return (
+            4 * root * np.exp(slow) / ((1 + root) ** 2 - (1 - root) ** 2 * np.exp(slow - fast)) / s
+        )
+
+    late, found = b.TIMES[50:], b.breakthrough(1)
+    np.testing.assert_allclose(
+        found[50:], invert(step_response, late) - invert(step_response, late - b.PULSE), rtol=2e-3
+    )
+    assert np.log(found[-1] / found[-10]) / np.log(late[-1] / late[-10]) == pytest.approx(
+        -1.5, abs=0.01
+    )
+
+
+def test_the_fit_recovers_the_truth():
+    _, best, errors = fit_frap.fit()
+    assert np.all(np.abs(best - fit_frap.TRUTH) < 3 * errors)
+    assert np.all(errors < 0.02 * fit_frap.TRUTH)
+
+
+def test_results_are_smooth_in_alpha():
+    for alpha in (0.35, 0.7, 0.99):
+        wide, narrow = (
+            (fit_frap.curve([alpha + h, 1]) - fit_frap.curve([alpha - h, 1])) / h
+            for h in (1e-4, 1e-8)
+        )
+        np.testing.assert_allclose(narrow, wide, atol=1e-4)
+
+
+def test_sweep():
+    found = [solution.final.max() for solution in sweep.sweep()]
+    np.testing.assert_allclose(
+        found, [relaxation(alpha, 1, 2.0) for alpha in sweep.ALPHAS], rtol=1e-4
+    )
