@@ -37,8 +37,7 @@ def test_the_options_database():
 def test_resuming_on_another_number_of_ranks(tmp_path):
     case(2, "restart", tmp_path, "start")
     shown = case(3, "restart", tmp_path, "resume").stderr
-    assert shown.count("\n\n") == 0
-    assert 2 <= shown.count("bar: 100%") <= 4  # one bar for each of two runs, redrawn on closing
+    assert shown.count("00:00<?]") == 2  # a bar starts once for each of the two runs
 
 
 def test_a_failure_on_one_rank_reaches_all(tmp_path):

@@ -1,0 +1,36 @@
+"""Measure everything side by side, and print the table of docs/benchmarks.md.
+
+    python -O examples/benchmarks/run.py [section ...]
+
+The -O switches off pycaputo's self-checks. All sections take about a quarter of an hour.
+"""
+
+import sys
+
+import memory
+import peers
+import speed
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        peers.textbook,
+        peers.pycaputo,
+        peers.eight_digits,
+        speed.floor,
+        speed.scaling,
+        speed.boundaries,
+        speed.coefficients,
+        speed.overheads,
+        speed.threads,
+        memory.memory,
+    )
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(SECTIONS):
+        sys.exit(f"unknown sections {sorted(unknown)}; choose from {list(SECTIONS)}")
+    print("| Measure | Result |\n|---|---|")
+    for name in sys.argv[1:] or SECTIONS:
+        for measure, result in SECTIONS[name]():
+            print(f"| {measure} | {result} |", flush=True)
