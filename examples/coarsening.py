@@ -55,5 +55,5 @@ if __name__ == "__main__":
     for ax, name in zip(curves, ("energy", "max |u|", "step"), strict=True):
         ax.set(xscale="log", xlim=(1e-2, 500), xlabel="t", ylabel=name)
     curves[2].set_ylim(1e-3, 100)
-    curves[2].legend(fontsize="small")
+    figure.legend(loc="outside lower center", ncols=2)
     save(figure, "coarsening.png")

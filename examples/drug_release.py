@@ -33,6 +33,7 @@ if __name__ == "__main__":
         solution, released = release(alpha)
         right.semilogx(TIMES, released, label=f"α = {alpha}")
     solution.plot(left).set_title("concentration, α = 0.6")
+    left.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     right.set(xlabel="t", title="fraction released")
     right.legend()
     save(figure, "drug_release.png")

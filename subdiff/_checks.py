@@ -110,6 +110,8 @@ def entries(value: object) -> list[object] | None:
 
 def floats(name: str, value: object) -> Array:
     """Return real numbers as float64; the result may share memory with the value."""
+    if type(value) is np.ndarray and value.dtype is FLOAT:
+        return value
     if np.ma.is_masked(value):
         raise ArgumentError(f"{name} has masked entries; fill them first, with .filled(value).")
     try:

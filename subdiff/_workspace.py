@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import TypeVar, cast
+from typing import Any, TypeVar
 
 import attrs
 
@@ -42,7 +42,7 @@ class Workspace:
     """The scratch space and the work counters of one run."""
 
     def __init__(self) -> None:
-        self._cache: dict[object, object] = {}
+        self._cache: dict[object, Any] = {}
         # Notes go into checkpoints: what a cache needs to be rebuilt exactly as it was.
         self.notes: dict[str, Array] = {}
         self.cleanup = ExitStack()  # for what the garbage collector cannot be left to free
@@ -57,7 +57,8 @@ class Workspace:
         """Return what ``build`` gave when this key was first asked for."""
         if key not in self._cache:
             self._cache[key] = build()
-        return cast("T", self._cache[key])
+        found: T = self._cache[key]
+        return found
 
     def close(self) -> None:
         """Let go of all that was cached."""

@@ -41,6 +41,10 @@ def _march(run: Run) -> Solution:
     return run.solution()
 
 
+def _or_default(solver: LinearSolver | None) -> LinearSolver:
+    return AutoSolver() if solver is None else solver
+
+
 @attrs.frozen(slots=False, eq=False, repr=False)
 class Stepper:
     """Solves D^α u = A u + f(u, x, t) + g(x, t) with the components that it is given.
@@ -59,7 +63,7 @@ class Stepper:
         The reaction f.
     source : float, array or callable, optional
         g: a number, a field or a function ``g(x, t)``; for several species, a list of these too.
-    solver : LinearSolver
+    solver : LinearSolver, optional
         By default the fastest that fits the operator.
     observers : sequence of Observer
         They are told of every step.
@@ -87,7 +91,7 @@ class Stepper:
     operator: SpatialOperator
     nonlinearity: Nonlinearity | None = None
     source: TimeData | None = attrs.field(default=None, kw_only=True)
-    solver: LinearSolver = attrs.field(factory=AutoSolver, kw_only=True)
+    solver: LinearSolver = attrs.field(default=None, converter=_or_default, kw_only=True)
     observers: Sequence[Observer] = attrs.field(default=(), kw_only=True)
     newton_tol: float | None = attrs.field(default=None, kw_only=True)
 

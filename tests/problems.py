@@ -127,7 +127,9 @@ def worst_ratio(name, rtol, scheme=None):
     """Return the largest error at many times, in units of atol + rtol max|u|, and the solution."""
     problem, exact = SUITE[name]()
     t_end = problem["t_end"]
-    times = np.unique(t_end * np.array([*np.geomspace(1e-12, 1, 25), *np.arange(1, 41) / 40, 0.4001]))
+    times = np.unique(
+        t_end * np.array([*np.geomspace(1e-12, 1, 25), *np.arange(1, 41) / 40, 0.4001])
+    )
     atol = 1e-3 * rtol * np.abs(exact(0.3 * t_end)).max()
     if scheme is None:
         solution = sd.solve(**problem, rtol=rtol, atol=atol, save_at=times)

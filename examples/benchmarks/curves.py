@@ -26,12 +26,22 @@ def work_precision(ax):
         return [sd.AdaptiveMesh(1, 10.0**-k) for k in exponents]
 
     for label, caputo, meshes, style in [
-        ("DirectL1, γ = 2", sd.DirectL1(ALPHA), graded(2, 30, 100, 300, 1000, 3000, 10_000), "C0s-"),
+        (
+            "DirectL1, γ = 2",
+            sd.DirectL1(ALPHA),
+            graded(2, 30, 100, 300, 1000, 3000, 10_000),
+            "C0s-",
+        ),
         ("FastL1, γ = 2", sd.FastL1(ALPHA), graded(2, 30, 100, 300, 1000, 10_000, 100_000), "C1o-"),
         ("FastL1, adaptive", sd.FastL1(ALPHA), adaptive(2, 3, 4, 5), "C1o--"),
         ("Alikhanov, γ = 3", sd.Alikhanov(ALPHA), graded(3, 30, 100, 300, 1000, 10_000), "C2^-"),
         ("Alikhanov, adaptive", sd.Alikhanov(ALPHA), adaptive(2, 3, 4, 5, 6, 7), "C2^--"),
-        ("Collocation 3, γ = 6", sd.Collocation(ALPHA, 3), graded(6, 10, 20, 40, 80, 160, 320), "C3v-"),
+        (
+            "Collocation 3, γ = 6",
+            sd.Collocation(ALPHA, 3),
+            graded(6, 10, 20, 40, 80, 160, 320),
+            "C3v-",
+        ),
         ("Collocation 5, γ = 10", sd.Collocation(ALPHA), graded(10, 10, 20, 40, 80), "C4D-"),
         ("Collocation 5, adaptive: solve", sd.Collocation(ALPHA), adaptive(3, 4, 5, 6, 7), "C4D--"),
     ]:

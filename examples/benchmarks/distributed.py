@@ -31,19 +31,30 @@ def work(cells, kind):
 
 def measure(ranks, cells, kind="petsc"):
     """Return the seconds, the bytes of the fullest rank, and the iterations a step."""
-    return json.loads(subprocess.check_output(mpi_command(ranks, __file__, cells, kind), env=one_thread()))
+    return json.loads(
+        subprocess.check_output(mpi_command(ranks, __file__, cells, kind), env=one_thread())
+    )
 
 
 def table():
     one, two = np.min([(measure(1, 96), measure(2, 96)) for _ in range(3)], axis=0)
     yield "96³: one rank over two", versus(one[0], two[0])
-    yield "Memory above start-up, the fuller of two ranks over one", f"**{two[1] / one[1]:.0%}** ({two[1] / 1e6:.0f} MB / {one[1] / 1e6:.0f} MB)"
+    yield (
+        "Memory above start-up, the fuller of two ranks over one",
+        f"**{two[1] / one[1]:.0%}** ({two[1] / 1e6:.0f} MB / {one[1] / 1e6:.0f} MB)",
+    )
     yield "Bytes a node, on one rank", f"{one[1] / 97**3:.0f}"
     sizes = {cells: two if cells == 96 else measure(2, cells) for cells in (32, 64, 96, 128)}
-    yield "Iterations a step at 32³, 64³, 96³ and 128³", ", ".join(f"{found[2]:.1f}" for found in sizes.values())
+    yield (
+        "Iterations a step at 32³, 64³, 96³ and 128³",
+        ", ".join(f"{found[2]:.1f}" for found in sizes.values()),
+    )
     for cells, found in sizes.items():
         serial = measure(1, cells, "serial")[0]
-        yield f"{cells}³: two ranks over the serial transform solver on one core", f"{found[0] / serial:.1f}× ({seconds(found[0])} / {seconds(serial)})"
+        yield (
+            f"{cells}³: two ranks over the serial transform solver on one core",
+            f"{found[0] / serial:.1f}× ({seconds(found[0])} / {seconds(serial)})",
+        )
 
 
 if __name__ == "__main__":

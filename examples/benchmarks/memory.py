@@ -49,6 +49,9 @@ def alone(function):
 
 def memory():
     short, long = allocated(2000), allocated(20_000)
-    yield "Peak allocation of 20,000 steps over that of 2,000, 50 cells", f"**{long / short:.2f}×** ({long / 1e6:.1f} MB / {short / 1e6:.1f} MB)"
+    yield (
+        "Peak allocation of 20,000 steps over that of 2,000, 50 cells",
+        f"**{long / short:.2f}×** ({long / 1e6:.1f} MB / {short / 1e6:.1f} MB)",
+    )
     yield "A million steps, 50 cells: time and process size", alone(million)
     yield "128³, 200 graded steps: process size and time", alone(cube)

@@ -19,8 +19,13 @@ def textbook():
     for cells, steps in ((50, 2000), (256, 200)):
         mesh = long_mesh(steps)
         plain = partial(baselines.textbook, cells, mesh.times)
-        (ours, slow, tuned), found = race(partial(example, cells, mesh), plain, partial(plain, BEST_ORDERING), rounds=15)
-        yield f"Textbook version, {cells} cells, {steps} steps", f"{versus(slow, ours)}; {gap(found[1], found[0])}"
+        (ours, slow, tuned), found = race(
+            partial(example, cells, mesh), plain, partial(plain, BEST_ORDERING), rounds=15
+        )
+        yield (
+            f"Textbook version, {cells} cells, {steps} steps",
+            f"{versus(slow, ours)}; {gap(found[1], found[0])}",
+        )
         yield "… with SuperLU's best ordering", versus(tuned, ours)
 
 
@@ -28,9 +33,14 @@ def pycaputo():
     fair = partial(baselines.with_pycaputo, 50, 1000, 3, newton_steps=1)
     ours = partial(example, 50, sd.GradedMesh(1, 1000, 3))
     (fast, slow, tuned), found = race(ours, fair, partial(fair, ordering=BEST_ORDERING), rounds=15)
-    yield "pycaputo's L1 with a sparse Newton step, 50 cells, 1000 steps", f"{versus(slow, fast)}; {gap(found[1], found[0])}"
+    yield (
+        "pycaputo's L1 with a sparse Newton step, 50 cells, 1000 steps",
+        f"{versus(slow, fast)}; {gap(found[1], found[0])}",
+    )
     yield "… with SuperLU's best ordering", versus(tuned, fast)
-    (fast, slow), _ = race(partial(example, 24, sd.GradedMesh(1, 100, 3)), partial(baselines.with_pycaputo, 24, 100, 3))
+    (fast, slow), _ = race(
+        partial(example, 24, sd.GradedMesh(1, 100, 3)), partial(baselines.with_pycaputo, 24, 100, 3)
+    )
     yield "pycaputo's L1 as it comes, 24 cells, 100 steps", versus(slow, fast)
     for target in (1e-6, 1e-8):
         options = [
@@ -39,11 +49,16 @@ def pycaputo():
             for newton_steps in (1, 2)
         ]
         (fast, *slow), _ = race(loosest(target), *filter(None, options), rounds=3)
-        yield f"To an error of {target:g}: `solve` against pycaputo's best, its trapezoidal rule", versus(min(slow), fast)
+        yield (
+            f"To an error of {target:g}: `solve` against pycaputo's best, its trapezoidal rule",
+            versus(min(slow), fast),
+        )
 
 
 def trapezoidal(grading, newton_steps, steps):
-    return baselines.with_pycaputo(32, steps, grading, "Trapezoidal", newton_steps, BEST_ORDERING)[15, 15]
+    return baselines.with_pycaputo(32, steps, grading, "Trapezoidal", newton_steps, BEST_ORDERING)[
+        15, 15
+    ]
 
 
 def l1(grading, steps):
@@ -51,7 +66,9 @@ def l1(grading, steps):
 
 
 def adaptive(rtol):
-    return sd.solve(sd.Laplacian(box(32)), bump, alpha=ALPHA, t_end=1, nonlinearity=sd.Fisher(), rtol=rtol)
+    return sd.solve(
+        sd.Laplacian(box(32)), bump, alpha=ALPHA, t_end=1, nonlinearity=sd.Fisher(), rtol=rtol
+    )
 
 
 def cheapest(run, target, steps, most):
@@ -71,11 +88,16 @@ def loosest(target):
 
 
 def eight_digits():
-    options = [cheapest(partial(l1, grading), 1e-8, 8000, 80_000) for grading in (1.5, 1.75, 2, 2.5, 3)]
+    options = [
+        cheapest(partial(l1, grading), 1e-8, 8000, 80_000) for grading in (1.5, 1.75, 2, 2.5, 3)
+    ]
     options = list(filter(None, options))
     (fast, asked, *slow), found = race(loosest(1e-8), partial(adaptive, 1e-8), *options, rounds=7)
     grading, steps = options[int(np.argmin(slow))].args
-    for name, seconds, solution in (("the loosest `rtol` that gets there", fast, found[0]), ("`rtol=1e-8`", asked, found[1])):
+    for name, seconds, solution in (
+        ("the loosest `rtol` that gets there", fast, found[0]),
+        ("`rtol=1e-8`", asked, found[1]),
+    ):
         error = abs(solution.final[16, 16] - CENTRE)
         yield (
             f"To an error of 1e-08: `solve` with {name} against FastL1 (γ = {grading}, {steps} steps)",

@@ -1,10 +1,12 @@
-"""Refusing a run that cannot fit in memory, before it starts."""
+"""Looking after the memory of a run, before it starts."""
 
 import math
 import os
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+
+import numpy as np
 
 from subdiff.caputo.base import CaputoApproximation, RunPlan
 from subdiff.errors import ArgumentError
@@ -26,6 +28,15 @@ def installed_memory() -> float:
         with suppress(ValueError, OSError):
             limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
     return min(limit for limit in limits if limit > 0)
+
+
+def keep_heap_warm(plan: RunPlan) -> None:
+    """Stop glibc from handing the temporaries of each step back to the system.
+
+    Faulting those pages in again can double the time of a step. What it keeps follows the largest
+    block freed so far, up to 32 MB, so free one, untouched. No setting changes.
+    """
+    np.empty(min(12 * math.prod(plan.shape), 4_000_000))
 
 
 def check_capacity(caputo: CaputoApproximation, plan: RunPlan, frames: int) -> None:

@@ -33,7 +33,7 @@ class Estimator:
         times = [newton.time(step.t, step.t_next, c) for c in probes.nodes]
         errors = newton.residuals(step.u, offsets, z, times, probes)
         for error, offset, time in zip(errors, offsets, times, strict=True):
-            error[:] = newton.rough_solve(newton.slope, newton.shift, error, 1e-3)
+            error[:] = newton.smooth(error)
             gap = equation.boundary_gap(step.u, time)
             error.put(equation.fixed, gap - offset.take(equation.fixed))
         sizes, peaks = equation.peaks(errors), equation.peaks(step.u_next)

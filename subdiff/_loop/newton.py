@@ -9,7 +9,7 @@ from subdiff import _checks as check
 from subdiff._loop.equation import BLOW_UP, Equation, Slope
 from subdiff._loop.positivity import check_positive
 from subdiff._loop.predictor import Predictor
-from subdiff._loop.stages import as_shift, stage_system
+from subdiff._loop.stages import Diagonal, Sweep, as_shift
 from subdiff._loop.step import Step, combine, lagrange
 from subdiff._loop.tolerance import Allowance
 from subdiff._types import Array, Vector
@@ -20,7 +20,22 @@ from subdiff.solvers.base import LinearSolver, ShiftedSystem, pointwise
 
 # The error of a linear solve that has the last word: relative to u, and to its own solution.
 _OF_FIELD, _OF_INCREMENT = 1e-12, 1e-10
-_SIDE_SLOT = 99  # for the solves that only check a step
+
+
+class _Monitor:
+    """Estimates the error left in an iteration from the rate at which its corrections shrink."""
+
+    def __init__(self, steady: bool) -> None:
+        self._steady, self._changes = steady, [math.inf]
+        self.rate = 1.0
+
+    def error_left(self, change: float) -> float:
+        count = len(self._changes)
+        self.rate = change / self._changes[-1] if count > 1 else 1.0
+        self._changes.append(change)
+        # The first correction is mostly linear, so the first rate flatters the iteration.
+        rate = max(self.rate, 0.1) if count == 2 else self.rate
+        return change * rate / (1 - rate) if self._steady and rate < 0.5 else change
 
 
 class Newton:
@@ -49,7 +64,7 @@ class Newton:
         if self._linearized and len(rule.nodes) == 1:
             z = self._linearize(u, t, t_next, rule)
         else:
-            z = self._iterate(u, t, t_next, rule)
+            z = self._converge(u, t, t_next, rule)
         last = rule.nodes[-1] == 1.0
         u_next = u + (z[-1] if last else combine(lagrange(rule.nodes, 1.0), z))
         size = self.equation.team.norm(u_next)
@@ -84,7 +99,7 @@ class Newton:
             rate = pointwise(shift, slope[0], guess).real
             rate += rule.history[0]
             rhs = equation.residual(u, time, rate, self._operator.apply(u + guess))
-        self.check_length(shift, slope)
+        self._check_length(shift, slope)
         z = self._linear(slope, _OF_FIELD * self._size, _OF_INCREMENT, shift, rhs, 0).real
         if guess is not None:
             guess += z
@@ -94,52 +109,77 @@ class Newton:
         self._work.newton_iterations += 1
         return z[None]
 
-    def _iterate(self, u: Array, t: float, t_next: float, rule: StepRule) -> Array:
-        """Iterate to convergence, with one Jacobian for all stages."""
+    def _converge(self, u: Array, t: float, t_next: float, rule: StepRule) -> Array:
+        """Iterate in the fastest way; where there is no shorter step to try, also in the surest."""
+        # Kept apart from A z, the rounding error of A u is the same in every iteration.
+        self._diffusion = self._operator.apply(u)
+        if rule.weights.ndim == 2 and len(rule.nodes) > 1:
+            try:
+                return self._iterate(u, t, t_next, rule, Diagonal(rule.weights))
+            except StepError:
+                if self._allowance.adaptive or self.equation.nonlinearity is None:
+                    raise
+        return self._iterate(u, t, t_next, rule, Sweep(rule.weights, self._operator))
+
+    def _iterate(
+        self, u: Array, t: float, t_next: float, rule: StepRule, stages: Diagonal | Sweep
+    ) -> Array:
+        """Iterate Newton's method to convergence."""
         equation, allowance = self.equation, self._allowance
-        stages = stage_system(rule.weights, self._operator)
         times = [self.time(t, t_next, node) for node in rule.nodes]
         lift = self._lift(u, t, t_next, rule.nodes)
         z = np.zeros((len(times), *u.shape)) if lift is None else lift
-        # Kept apart from A z, the rounding error of A u is the same in every iteration.
-        self.diffusion = self._operator.apply(u)
-        peaks, single = equation.peaks(u), len(times) == 1
         linear = equation.nonlinearity is None and stages.exact
         # An iteration that will be corrected by the next need not be solved for accurately.
         atol, rtol = (0.1 * _OF_FIELD * self._size, _OF_INCREMENT) if linear else (0.0, 1e-3)
-        limit = (15 if allowance.adaptive else 60) * (1 if stages.exact else 5)
-        before, rate = math.inf, 1.0
+        limit = (15 if allowance.adaptive else 40) * (1 if stages.exact else 6)
+        monitor = _Monitor(stages.exact)
         for count in range(limit):
-            residuals = self.residuals(u, z if count or lift is not None else None, z, times, rule)
-            if single or count < 2 or rate > 0.1:
+            offsets = z if count or lift is not None else None
+            residuals = self.residuals(u, offsets, z, times, rule)
+            if isinstance(stages, Sweep):
+                slopes = [equation.slope(check.locked(u + z[i]), s) for i, s in enumerate(times)]
+            elif count < 2 or monitor.rate > 0.1:  # decoupled stages share one Jacobian
                 middle = check.locked(u + z.sum(axis=0) / len(times))
-                self.slope = equation.slope(middle, sum(times) / len(times))
-            correction = stages.solve(residuals, partial(self._linear, self.slope, atol, rtol))
+                slopes = [equation.slope(middle, sum(times) / len(times))] * len(times)
+            correction = stages.solve(residuals, partial(self._stage, slopes, atol, rtol))
             z += correction
             self._work.newton_iterations += 1
-            sizes = equation.peaks(correction)
             if count == 0:
-                peaks = np.maximum(peaks, equation.peaks(u + z))
+                peaks = np.maximum(equation.peaks(u), equation.peaks(u + z))
                 goal, enough = allowance.for_newton(peaks, stages.exact)
                 atol = max(atol, 0.0 if linear else 0.03 * float(goal.min()))
-            change = float((sizes / goal).max())
-            if not change < math.inf or (allowance.adaptive and count > 4 and change > 4 * before):
-                break
-            rate, before = change / before if count else 1.0, change
-            # The first correction is mostly linear, so the first rate flatters the iteration.
-            trust = max(rate, 0.1 if count == 1 else 0.0) if stages.exact else 1.0
-            left = change * trust / (1 - trust) if trust < 0.5 else change
+            sizes = equation.peaks(correction)
+            left = monitor.error_left(float((sizes / goal).max()))
             if count >= 5:
                 left *= float((goal / enough).max())
-            at_rounding = count > 2 and rate > 0.8 and sizes.max() < 1e-11 * peaks.max()
-            if left <= 1 or at_rounding or (linear and single):
-                self.shift = stages.least_shift
-                self.check_length(self.shift, self.slope)
+            at_rounding = count > 2 and monitor.rate > 0.8 and sizes.max() < 1e-11 * peaks.max()
+            if left <= 1 or at_rounding or (linear and len(times) == 1):
+                self._matrix = stages.least_shift, slopes[-1]
+                self._check_length(*self._matrix)
                 return z
+            if not left < math.inf or (count > 4 and monitor.rate > (4 if stages.exact else 40)):
+                break
         raise ConvergenceError(
             f"Newton's method did not converge in {count + 1} iterations. Use more steps or "
             "AdaptiveMesh, and try check_derivative; or the solution blows up."
         )
+
+    def _stage(
+        self,
+        slopes: list[Slope],
+        atol: float,
+        rtol: float,
+        shift: complex | Array,
+        rhs: Vector,
+        k: int,
+    ) -> Vector:
+        return self._linear(slopes[k], atol, rtol, shift, rhs, k)
+
+    def smooth(self, defect: Array) -> Array:
+        """Return (shift - f′ - A)⁻¹ defect, to two digits, for the step last iterated."""
+        shift, slope = self._matrix
+        return self._linear(slope, 0.0, 1e-2, shift, defect, 0).real
 
     def residuals(
         self, u: Array, offsets: Array | None, z: Array, times: list[float], rule: StepRule
@@ -150,9 +190,9 @@ class Newton:
         residuals = np.empty(rates.shape)
         for i, time in enumerate(times):
             if offsets is None or values is None:
-                residuals[i] = self.equation.residual(u, time, rates[i], self.diffusion)
+                residuals[i] = self.equation.residual(u, time, rates[i], self._diffusion)
             else:
-                diffusion = self.diffusion + self._operator.apply(offsets[i])
+                diffusion = self._diffusion + self._operator.apply(offsets[i])
                 residuals[i] = self.equation.residual(values[i], time, rates[i], diffusion)
         return residuals
 
@@ -171,19 +211,15 @@ class Newton:
         lift[:, self.equation.fixed] = rows
         return lift.reshape(len(nodes), *u.shape)
 
-    def check_length(self, shift: float | Array, slope: Slope) -> None:
+    def _check_length(self, shift: float | Array, slope: Slope) -> None:
         """Raise if the step is too long for the growth of the solution."""
         if isinstance(shift, float) and shift + self._decay > slope[1][1]:
             return
 
         def solve(jacobian: Array | None, rhs: Array) -> Array:
-            return self.rough_solve((jacobian, slope[1]), shift, rhs, 1e-6)
+            return self._linear((jacobian, slope[1]), 0.0, 1e-6, shift, rhs, 0).real
 
         check_positive(self._operator, shift, slope, solve)
-
-    def rough_solve(self, slope: Slope, shift: float | Array, rhs: Array, rtol: float) -> Array:
-        """Solve a system on the side, to a few digits."""
-        return self._linear(slope, 0.0, rtol, shift, rhs, _SIDE_SLOT).real
 
     def _linear(
         self,

@@ -12,7 +12,7 @@ import numpy as np
 from subdiff import _checks as check
 from subdiff import _data
 from subdiff._describe import Json, describe
-from subdiff._loop.capacity import check_capacity
+from subdiff._loop.capacity import check_capacity, keep_heap_warm
 from subdiff._loop.equation import Equation
 from subdiff._loop.estimate import Estimator
 from subdiff._loop.frames import Frames
@@ -64,6 +64,7 @@ class Run:
             operator.shape, clock.t_end, clock.schedule, len(operator.species), restartable
         )
         check_capacity(caputo, plan, 0 if times is None else len(times))
+        keep_heap_warm(plan)
         adaptive = clock.tolerance is not None
         self._allowance = Allowance(
             clock.tolerance,

@@ -12,12 +12,6 @@ Solve = Callable[[complex | Array, Vector, int], Vector]
 """Solves with a shift, a right-hand side and the number of the slot."""
 
 
-def stage_system(weights: Array, operator: SpatialOperator) -> "Sweep | Diagonal":
-    """Return the way to solve (W ⊗ M - I ⊗ (A + M J)) z = r for these weights W."""
-    shared = weights.ndim == 2 and len(weights) > 1
-    return Diagonal(weights) if shared else Sweep(weights, operator)
-
-
 class Diagonal:
     """In the eigenvectors of W the stages decouple; of a conjugate pair, one is enough."""
 
@@ -46,8 +40,9 @@ class Diagonal:
 class Sweep:
     """Forward substitution with L from W = L U, where U has a unit diagonal.
 
-    For one stage that is exact. Otherwise it serves species of different orders, whose W share no
-    eigenvectors; Newton's iteration then makes up for U, at a rate that stiffness does not harm.
+    For one stage that is exact. For more, Newton's iteration makes up for U, at a rate that
+    stiffness does not harm. It is slower than `Diagonal`, but each stage has its own Jacobian, and
+    it serves species of different orders, whose W share no eigenvectors.
     """
 
     def __init__(self, weights: Array, operator: SpatialOperator) -> None:

@@ -29,7 +29,8 @@ class Progress(Observer):
         self._bar(state)
 
     def on_step(self, state: State) -> None:
-        self._bar(state).show(state)
+        if time.monotonic() >= (bar := self._bar(state)).next_look:
+            bar.show(state)
 
     def on_finish(self, state: State) -> None:
         self._bar(state).close(state)
@@ -42,7 +43,7 @@ class _Bar:
     def __init__(self, description: str, state: State) -> None:
         with needs_extra("progress", "Progress"):
             from tqdm.auto import tqdm
-        self._done, self._next_look = self._share(state), 0.0
+        self._done, self.next_look = self._share(state), 0.0
         self._bar = tqdm(
             desc=description,
             total=1000,
@@ -58,13 +59,11 @@ class _Bar:
         return state.step / (state.step + state._run.clock.steps_left())
 
     def show(self, state: State) -> None:
-        if (now := time.monotonic()) >= self._next_look:
-            self._next_look = now + 0.1
-            self._done = max(self._done, self._share(state))
-            self._bar.set_postfix_str(f"step {state.step}, t={state.t:.3g}", refresh=False)
-            self._bar.update(int(1000 * self._done) - self._bar.n)
+        self.next_look = time.monotonic() + 0.1
+        self._done = max(self._done, self._share(state))
+        self._bar.set_postfix_str(f"step {state.step}, t={state.t:.3g}", refresh=False)
+        self._bar.update(int(1000 * self._done) - self._bar.n)
 
     def close(self, state: State) -> None:
-        self._next_look = 0.0
         self.show(state)
         self._bar.close()

@@ -36,12 +36,13 @@ class _Recorder(Scheduled, ABC):
         self.on_step(state)
 
     def on_step(self, state: State) -> None:
+        run = state._run
         for t, u in self._due(state):
-            measure = state.cache(self, lambda: self._measure(state))
-            if state.operator.species:
-                state.record(self.name, measure(u, t), t)
+            measure = run.work.get(self, partial(self._measure, state))
+            if run.operator.species:
+                run.journal.record(self.name, t, measure(u, t))
             else:
-                state.record(self.name, np.asarray(measure(u[None], t))[0], t)
+                run.journal.record(self.name, t, np.asarray(measure(u[None], t))[0])
 
 
 @attrs.frozen(slots=False, eq=False, repr=False)
@@ -70,7 +71,7 @@ class Probes(_Recorder):
     def _measure(self, state: State) -> Measure:
         grid = state.operator.grid
         sampler = grid._sampler(grid._points(self.points))
-        return lambda u, t: [grid._team.sum(sampler @ field.ravel()) for field in u]
+        return lambda u, t: grid._team.sum(sampler(u.reshape(len(u), -1)))
 
 
 @attrs.frozen(slots=False, eq=False, repr=False)

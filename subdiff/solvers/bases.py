@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from subdiff._types import Array, Vector
-from subdiff.space.axis import along
+from subdiff.space.axis import along, cut
 from subdiff.space.base import Line
 
 # The transform and its type for each pair of ends. Its inverse is the inverse of the same type.
@@ -63,7 +63,7 @@ class Basis:
         self._lines = lines
         self.shape = tuple(line.cells + (line.ends != "PP") for line in lines)
         self.lowest = sum(float(_eigenvalues(line).min()) for line in lines)
-        self._large = math.prod(self.shape) > 8000  # below this, conversions eat the gain
+        self._large = math.prod(self.shape) > 1500  # below this, conversions eat the gain
         self._double = _Transform(lines, np.float64)
 
     @cached_property
@@ -95,7 +95,7 @@ class _Transform:
         self._free = tuple(
             slice(None) if d else _free_nodes(s) for s, d in zip(lines, dense, strict=True)
         )
-        self._direct = all(dense) and dtype is np.float64
+        self._dense = all(dense)
         self._forward: list[Callable[[Vector], Vector]] = []
         self._backward: list[Callable[[Vector], Vector]] = []
         for k, line in enumerate(lines):
@@ -107,8 +107,8 @@ class _Transform:
             self._backward.insert(0, back)
 
     def to_modes(self, u: Vector) -> Vector:
-        if not self._direct:
-            u = u[self._free].astype(self._dtype)  # a copy, which the FFTs may overwrite
+        # For an FFT this is a copy, which it may overwrite.
+        u = u.astype(self._dtype, copy=False) if self._dense else u[self._free].astype(self._dtype)
         for transform in self._forward:
             u = transform(u)
         return u
@@ -116,9 +116,11 @@ class _Transform:
     def to_nodes(self, u: Vector) -> Vector:
         for transform in self._backward:
             u = transform(u)
-        if self._direct:
-            return u
-        whole = np.zeros(self._shape)
+        if self._dense:
+            return u.astype(np.float64, copy=False)
+        whole = np.empty(self._shape)
+        for k in range(whole.ndim):
+            whole[cut(k, None, 1)] = whole[cut(k, -1, None)] = 0.0
         whole[self._free] = u
         return whole
 

@@ -28,14 +28,16 @@ def factorize(system: ShiftedSystem) -> Callable[[Vector], Vector]:
     try:
         # The pattern is symmetric and the diagonal strong: this halves the fill of the default.
         factors = splu(
-            system.matrix(),
+            sparse.csc_array(system.matrix().T),
             permc_spec="MMD_AT_PLUS_A",
             diag_pivot_thresh=0.01,
             options={"SymmetricMode": True},
         )
     except RuntimeError as error:
         raise ConvergenceError(_SINGULAR) from error
-    return lambda rhs: np.asarray(factors.solve(rhs.ravel())).reshape(rhs.shape)
+    # The transposed solve stays on one thread. The plain one wakes the pool of SciPy's OpenBLAS,
+    # which then fights with that of NumPy's.
+    return lambda rhs: np.asarray(factors.solve(rhs.ravel(), "T")).reshape(rhs.shape)
 
 
 def same_matrix(system: ShiftedSystem, other: ShiftedSystem) -> bool:

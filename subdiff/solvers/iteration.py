@@ -28,15 +28,25 @@ def iterate(
     system.count(iterations=1)
     if size <= tolerance:
         return first
-    start: Any = first.ravel()
 
     def matvec(z: Vector) -> Vector:
         system.count(iterations=1)
         return product(z.reshape(first.shape)).ravel()
 
+    # Where a plain iteration or two will do, they spare the product by which GMRES checks itself.
+    done, start = np.zeros(first.size, first.dtype), first.ravel()
+    while True:
+        done, start = done + start, start - matvec(start)
+        size, before = float(np.linalg.norm(start)), size
+        rate = max(size / before, 0.1)
+        if size * min(2 * rate, 1) <= tolerance:
+            return (done + start).reshape(first.shape)
+        if not (rate < 0.25 and 2 * size * rate**3 <= tolerance):
+            break
     matrix = LinearOperator((start.size, start.size), matvec, dtype=start.dtype)
     # The basis is kept below 400 MB, as long as that leaves it ten vectors.
     restart = min(budget, max(int(4e8 / start.nbytes), 10))
     cycles = -(-budget // restart)
-    z, failed = gmres(matrix, start, rtol=0, atol=tolerance, restart=restart, maxiter=cycles)
-    return None if failed else z.reshape(first.shape)
+    rhs: Any = start
+    z, failed = gmres(matrix, rhs, rtol=0, atol=tolerance, restart=restart, maxiter=cycles)
+    return None if failed else (done + z).reshape(first.shape)

@@ -77,26 +77,30 @@ def solve_in(each: list[Basis], system: ShiftedSystem, rhs: Vector, budget: int)
     gap = abs(complex(max(shift.real - centre + basis.lowest, 0.0), shift.imag))
     if not spread < _CONTRACTION * gap:
         return _solve_hard(basis, system, rhs, budget)
-    # Each solve with P leaves the residual rest * change, and an error of at most its norm / room.
-    rest, room = jacobian - centre, gap - spread
+    # A solve with P leaves the residual (f′ - centre) change, and an error below its norm / room.
+    room, rest = gap - spread, None
     residual, size, enough = rhs, SERIAL.norm(rhs), system.atol * room
     for count in range(1, budget + 1):
         # Single precision is twice as fast, and will do for a correction this close to the goal.
         single = size * _SINGLE < enough and 1e-15 < size < 1e10 and 1e-6 < gap < 1e10
         change = basis.solve(shift - centre, residual, single)
-        if count == 1:
-            z = change
-            if not single:
-                enough += system.rtol * SERIAL.norm(z) * room
-        else:
-            np.add(z, change, out=z)
         if single:
             enough -= size * _SINGLE / 4
-        residual = rest * change
-        size = SERIAL.norm(residual)
+        if rest is None:
+            z, length = change, SERIAL.norm(change)
+            enough += system.rtol * length * room
+            size = spread * length  # a bound, which mostly spares forming the residual
+        else:
+            np.add(z, change, out=z)
+        if rest is not None or size > enough:
+            residual = (jacobian - centre if rest is None else rest) * change
+            size = SERIAL.norm(residual)
         if not size > enough:
             system._workspace.linear_iterations += count
             return z
+        if rest is None:  # the mean of f′ where the error lives is a better constant
+            centre += float(np.vdot(change, residual).real) / length**2
+            rest = jacobian - centre
     return None
 
 

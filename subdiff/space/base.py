@@ -64,7 +64,10 @@ class SpatialOperator(ABC):
         return 0.0
 
     def apply(self, u: Array) -> Array:
-        """Return A u as a new field. Override this where there is a faster way than `matrix`."""
+        """Return A u as a new field; its values at the fixed nodes mean nothing.
+
+        Override this where there is a faster way than through `matrix`.
+        """
         return np.asarray(self._matrix @ u.ravel()).reshape(u.shape)
 
     @property

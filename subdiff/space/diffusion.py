@@ -1,7 +1,7 @@
 """Diffusion and advection on structured grids."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import attrs
 import numpy as np
@@ -15,7 +15,7 @@ from subdiff.space.boundary import Boundary, Dirichlet, Neumann, Side, assign, s
 from subdiff.space.boundary_data import DirichletData, Inflow
 from subdiff.space.faces import face_diffusivity, face_velocity, per_axis
 from subdiff.space.grids import Grid, RadialGrid, StructuredGrid
-from subdiff.space.stencil import Stencil
+from subdiff.space.stencil import InteriorProduct, Stencil
 
 
 @attrs.frozen(slots=False, eq=False, repr=False)
@@ -100,14 +100,18 @@ class Laplacian(SpatialOperator):
         return self._stencil.matrix.tocsr()
 
     def apply(self, u: Array) -> Array:
-        if self._drained_box:
-            return np.asarray(self._stencil.matrix @ u.ravel()).reshape(u.shape)
-        return self._stencil.apply(u) if type(self).matrix is Laplacian.matrix else super().apply(u)
+        return self._product(u)
 
     @cached_property
-    def _drained_box(self) -> bool:
-        """Whether the faster product will do: here its rounding errors cannot pile up."""
-        return self._lines is not None and self._decay > 0
+    def _product(self) -> Callable[[Array], Array]:
+        if type(self).matrix is not Laplacian.matrix:
+            return partial(SpatialOperator.apply, self)
+        # The shortcuts round worse, which matters only where no Dirichlet side drains the errors.
+        if self._lines is None or not self._decay:
+            return self._stencil.apply
+        if all(line.ends == "DD" for line in self._lines):
+            return InteriorProduct([line.coupling for line in self._lines], self.shape).apply
+        return self._stencil.apply_by_diagonals
 
     def fixed(self) -> Mask:
         mask = np.zeros(self.grid.shape, bool)

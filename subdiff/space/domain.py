@@ -7,13 +7,12 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from subdiff import _checks as check
 from subdiff import _data
 from subdiff._types import Array, Coordinates, Shape, Values
 from subdiff.errors import ArgumentError
-from subdiff.space.simplices import scattered_sampler
+from subdiff.space.simplices import Sampler, scattered_sampler
 from subdiff.space.team import SERIAL, Team
 
 Region = ArrayLike | Callable[[Coordinates], Values]
@@ -61,7 +60,7 @@ class Domain(ABC):
             One value per point.
         """
         sampler = self._sampler(self._points(points))
-        return self._team.sum(sampler @ self._one_field(u).ravel())
+        return self._team.sum(sampler(self._one_field(u).ravel()))
 
     @property
     def _team(self) -> Team:
@@ -102,8 +101,8 @@ class Domain(ABC):
         """Return the coordinates with one row per node."""
         return np.stack([np.broadcast_to(axis, self.shape).ravel() for axis in self.x], axis=1)
 
-    def _sampler(self, points: Array) -> sparse.csr_array:
-        """Return the matrix that takes a flat field to its values at the points."""
+    def _sampler(self, points: Array) -> Sampler:
+        """Return the interpolation at the points."""
         return scattered_sampler(self._nodes(), points)
 
     def _coverage(self, region: Region) -> Array:

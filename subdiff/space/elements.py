@@ -15,7 +15,7 @@ from subdiff._types import Array, Coordinates, Indices, Mask, Matrix, TimeData
 from subdiff.errors import ArgumentError, ArgumentTypeError
 from subdiff.space.base import SpatialOperator, square_matrix
 from subdiff.space.domain import Domain
-from subdiff.space.simplices import scattered_sampler
+from subdiff.space.simplices import Sampler, scattered_sampler
 
 # meshio's name for a cell, by dimension and number of nodes.
 CELL_TYPES = {
@@ -62,7 +62,7 @@ class NodeSet(Domain):
             return cells[:, [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]].reshape(-1, 3)
         return cells
 
-    def _sampler(self, points: Array) -> sparse.csr_array:
+    def _sampler(self, points: Array) -> Sampler:
         return scattered_sampler(self._nodes(), points, self._simplices())
 
     def __repr__(self) -> str:

@@ -9,7 +9,6 @@ from functools import cached_property, reduce
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from subdiff import _checks as check
 from subdiff import _data
@@ -17,6 +16,7 @@ from subdiff._types import Array, Coordinates, Shape
 from subdiff.errors import ArgumentError, ArgumentTypeError
 from subdiff.space.axis import Axis, along
 from subdiff.space.domain import Domain, Region
+from subdiff.space.simplices import Sampler
 
 
 class StructuredGrid(Domain):
@@ -69,7 +69,7 @@ class StructuredGrid(Domain):
         widths = [(int(k == axis),) * 2 for k in range(field.ndim)]
         return np.pad(field, widths, "wrap" if self._axes[axis].periodic else "edge")
 
-    def _sampler(self, points: Array) -> sparse.csr_array:
+    def _sampler(self, points: Array) -> Sampler:
         count = len(points)
         columns, values = np.zeros((1, count), np.intp), np.ones((1, count))
         for axis, positions in zip(self._axes, points.T, strict=True):
@@ -84,9 +84,7 @@ class StructuredGrid(Domain):
             local = np.clip(nodes, axis.start, axis.stop - 1) - axis.start
             columns = (columns[:, None] * (axis.stop - axis.start) + local).reshape(-1, count)
             values = (values[:, None] * shares).reshape(-1, count)
-        rows = np.tile(np.arange(count), len(values))
-        entries = values.ravel(), (rows, columns.ravel())
-        return sparse.csr_array(entries, shape=(count, math.prod(self.shape)))
+        return Sampler(columns.T.copy(), values.T.copy())
 
     def _coverage(self, region: Region) -> Array:
         if not callable(region):

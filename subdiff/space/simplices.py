@@ -1,7 +1,7 @@
 """Interpolation on intervals, triangles and tetrahedra."""
 
+import attrs
 import numpy as np
-from scipy import sparse
 
 from subdiff._types import Array, Indices
 from subdiff.errors import ArgumentError
@@ -20,10 +20,21 @@ def triangulate(nodes: Array) -> Indices:
     return Delaunay(nodes).simplices.astype(np.intp)
 
 
-def scattered_sampler(
-    nodes: Array, points: Array, cells: Indices | None = None
-) -> sparse.csr_array:
-    """Return the matrix that interpolates in linear or quadratic simplices."""
+@attrs.frozen(eq=False)
+class Sampler:
+    """Interpolates at points: each has a row of flat node numbers, and their shares in it."""
+
+    nodes: Indices
+    shares: Array
+
+    def __call__(self, fields: Array) -> Array:
+        """Return the values at the points, for flat fields along the last axis."""
+        values: Array = np.add.reduce(fields.take(self.nodes, -1) * self.shares, -1)
+        return values
+
+
+def scattered_sampler(nodes: Array, points: Array, cells: Indices | None = None) -> Sampler:
+    """Return the interpolation in linear or quadratic simplices."""
     dim = nodes.shape[1]
     cells = triangulate(nodes) if cells is None else cells
     spans = nodes[cells[:, 1 : dim + 1]] - nodes[cells[:, :1]]
@@ -45,6 +56,4 @@ def scattered_sampler(
             b = np.concatenate([b * (2 * b - 1), [4 * b[i] * b[j] for i, j in edges]])
         values.append(b)
         columns.append(cells[best])
-    rows = np.repeat(np.arange(len(points)), cells.shape[1])
-    entries = np.concatenate(values), (rows, np.concatenate(columns))
-    return sparse.csr_array(entries, shape=(len(points), len(nodes)))
+    return Sampler(np.array(columns), np.array(values))

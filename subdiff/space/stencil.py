@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse, special
 
-from subdiff._types import Array
+from subdiff._types import Array, Shape
 from subdiff.space.axis import along, cut
 from subdiff.space.boundary import Side
 from subdiff.space.grids import StructuredGrid
@@ -95,6 +95,10 @@ class Stencil:
             result[second] -= difference
         return result
 
+    def apply_by_diagonals(self, u: Array) -> Array:
+        """Return A u from the matrix."""
+        return np.asarray(self.matrix @ u.ravel()).reshape(u.shape)
+
     def growth(self) -> float:
         """Bound the eigenvalues of A from above, by its row sums or its weighted column sums."""
         if not (rows := self.grid._team.max(self.rest.max())) > 0:
@@ -116,6 +120,31 @@ class Stencil:
         carried = (self.carried[k][cut(k, 1, None)] / self.volumes[k])[here]
         density = self.upper[k][here] * (u[here] - ahead) + carried * u[here]
         return share * float((self.grid.weights[here] * density).sum())
+
+
+class InteriorProduct:
+    """Σ_k coupling_k (u_(i-1) - 2 u_i + u_(i+1)) on the flat field; it holds inside a box only."""
+
+    def __init__(self, couplings: list[float], shape: Shape) -> None:
+        size, plane = math.prod(shape), math.prod(shape[1:])
+        self._scale = max(couplings)
+        self._centre = -2 * sum(couplings) / self._scale
+        self._inner = slice(plane, size - plane)
+        self._neighbours = [
+            (coupling / self._scale, slice(plane + stride, size - plane + stride))
+            for k, coupling in enumerate(couplings)
+            for stride in (-math.prod(shape[k + 1 :]), math.prod(shape[k + 1 :]))
+        ]
+
+    def apply(self, u: Array) -> Array:
+        """Return the product as a new field."""
+        flat = u.ravel()
+        result = flat * self._centre
+        inner = result[self._inner]
+        for weight, nodes in self._neighbours:
+            inner += flat[nodes] if weight == 1 else weight * flat[nodes]
+        inner *= self._scale
+        return result.reshape(u.shape)
 
 
 def _fitted(conductance: Array, speed: Array) -> Array:

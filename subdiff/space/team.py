@@ -1,5 +1,6 @@
 """The processes that share a field. In a serial run there is one."""
 
+import math
 from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
@@ -26,7 +27,8 @@ class Team:
 
     def norm(self, values: Vector) -> float:
         """Return the Euclidean norm of a whole field."""
-        return float(np.vdot(values, values).real ** 0.5)
+        flat = values.ravel()
+        return math.sqrt(flat.dot(flat) if flat.dtype.kind == "f" else np.vdot(flat, flat).real)
 
     def together(self) -> AbstractContextManager[None]:
         """Return a context in which an exception on one process is raised on all."""

@@ -3,7 +3,7 @@ import math
 import mpmath as mp
 import numpy as np
 import pytest
-from exact import invert, orders, point, power_derivative, random_times
+from exact import invert, line, orders, point, power_derivative, random_times
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -108,3 +108,11 @@ def test_collocation_is_stable_however_stiff(alpha, degree):
     import stability
 
     assert stability.largest_value(sd.Collocation(alpha, degree), steps=40) <= 1 + 1e-9
+
+
+@pytest.mark.parametrize("degree", [2, 5])
+def test_newton_converges_on_a_coarse_mesh_with_a_stiff_reaction(degree):
+    cubic = sd.Reaction(lambda u, x, t: -1e3 * u**3, lambda u, x, t: -3e3 * u**2)
+    coarse = sd.Stepper(sd.UniformMesh(1, 10), sd.Collocation(0.9, degree), line(), cubic).run(2)
+    fine = sd.solve(line(), 2, alpha=0.9, t_end=1, nonlinearity=cubic)
+    np.testing.assert_allclose(coarse.final, fine.final, rtol=0.01)
