@@ -62,4 +62,4 @@ if __name__ == "__main__":
         print("{:5}{:7}{:7}{:9}{:7.0f}{:10.2e}".format(*row), end="")
         print(f"{found:11.3e}{found / row.expected - 1:+11.2%}{note}", flush=True)
     print(f"largest deviation: {worst:.2%}")
-    sys.exit(worst > 0.01)
+    sys.exit(int(worst > 0.01))

@@ -165,7 +165,7 @@ def increasing(name: str, value: object) -> Array:
 
 
 def within_run(name: str, value: object, t_end: float) -> Array:
-    """Return increasing times in [0, t_end]; one that is past the end by rounding is moved to it."""
+    """Return increasing times in [0, t_end]; one past the end by rounding is moved to it."""
     times = increasing(name, value)
     outside = times[(times < 0) | (times > t_end * (1 + 1e-14))]
     if outside.size:

@@ -162,7 +162,7 @@ class Solution:
         return animate(self, ax, species, section, interval, style)
 
     def to_xarray(self) -> Dataset:
-        """Return the frames, one variable per species, and the series. Needs ``subdiff[xarray]``."""
+        """Return the frames, a variable per species, and the series. Needs ``subdiff[xarray]``."""
         from subdiff._output.datasets import to_xarray
 
         return to_xarray(self)

@@ -33,7 +33,8 @@ class Gauge(sd.Observer):
 def million():
     start = time.perf_counter()
     early, late = example(50, long_mesh(10**6), observers=[Gauge()]).series["bytes"].values
-    return f"{seconds(time.perf_counter() - start)}; {early / 1e6:.0f} MB at step 10,000, {late / 1e6:.0f} MB at the end"
+    sizes = f"{early / 1e6:.0f} MB at step 10,000, {late / 1e6:.0f} MB at the end"
+    return f"{seconds(time.perf_counter() - start)}; {sizes}"
 
 
 def cube():

@@ -50,7 +50,7 @@ def pycaputo():
         ]
         (fast, *slow), _ = race(loosest(target), *filter(None, options), rounds=3)
         yield (
-            f"To an error of {target:g}: `solve` against pycaputo's best, its trapezoidal rule",
+            f"To {target:g}: `solve` against pycaputo's best, its trapezoidal rule",
             versus(min(slow), fast),
         )
 
@@ -100,6 +100,6 @@ def eight_digits():
     ):
         error = abs(solution.final[16, 16] - CENTRE)
         yield (
-            f"To an error of 1e-08: `solve` with {name} against FastL1 (γ = {grading}, {steps} steps)",
+            f"To 1e-08: `solve` with {name} against FastL1 (γ = {grading}, {steps} steps)",
             f"{versus(min(slow), seconds)}; {solution.stats.steps} steps, error {error:.0e}",
         )

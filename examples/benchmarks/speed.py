@@ -77,7 +77,7 @@ def boundaries():
     for cells, steps in ((50, 2000), (256, 200)):
         times, _ = race(*(partial(run, cells, steps, *mix) for mix in mixes), rounds=7)
         yield (
-            f"Slowest of six mixes of Neumann, periodic and Dirichlet sides over Dirichlet, {cells} cells",
+            f"Slowest of six mixes of sides over Dirichlet sides, {cells} cells",
             versus(max(times[1:]), times[0]),
         )
 
@@ -106,7 +106,7 @@ def coefficients():
     )
     gap = np.abs(found[0].final - found[1].final).max()
     yield (
-        "Variable diffusivity, 256², 200 graded steps: the `spsolve` calls alone, against a whole run",
+        "Variable diffusivity, 256², 200 graded steps: `spsolve` calls alone against a whole run",
         f"{versus(plain.spent, fast)}; differ by {gap:.0e}",
     )
     yield "… with SuperLU's best ordering", versus(tuned.spent, fast)

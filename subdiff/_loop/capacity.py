@@ -48,7 +48,7 @@ def check_capacity(caputo: CaputoApproximation, plan: RunPlan, frames: int) -> N
         if frames > history:
             remedy = "shorten save_at, or stream the frames to a file with NetCDFWriter"
         raise _TooLargeError(
-            f"this run needs about {needed / 1e9:,.1f} GB of memory, for {history} fields of history "
+            f"this run needs about {needed / 1e9:,.1f} GB, for {history} fields of history "
             f"and {frames} saved frames of {field / 1e6:,.1f} MB each, but there are "
             f"{installed_memory() / 1e9:,.1f} GB; {remedy}."
         )

@@ -66,7 +66,7 @@ class Equation:
         return self._g(t) if f is None else f + self._g(t)
 
     def residual(self, u: Array, t: float, rate: Array, diffusion: Array) -> Array:
-        """Return what is left of the equation, given ``rate`` for D^α u and ``diffusion`` for A u."""
+        """Return what is left of the equation, with ``rate`` for D^α u, ``diffusion`` for A u."""
         left = self.reaction(u, t) - rate
         if self._weighted:
             left = self.operator._weigh(left).real

@@ -48,7 +48,7 @@ class Frames:
         new = np.setdiff1d(self._times, stored)
         if new.size and new[0] < t:
             raise ArgumentError(
-                f"save_at holds {new[0]}, which the checkpoint, at t={t}, has passed without saving; "
+                f"save_at holds {new[0]}, which the checkpoint at t={t} has passed unsaved; "
                 "drop it. The frames that it did save are kept anyway."
             )
         self._count = len(fields)

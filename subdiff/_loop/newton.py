@@ -177,9 +177,9 @@ class Newton:
         return self._linear(slopes[k], atol, rtol, shift, rhs, k)
 
     def smooth(self, defect: Array) -> Array:
-        """Return (shift - f′ - A)⁻¹ defect, to two digits, for the step last iterated."""
+        """Return (shift - f′ - A)⁻¹ defect, to a few digits, for the step last iterated."""
         shift, slope = self._matrix
-        return self._linear(slope, 0.0, 1e-2, shift, defect, 0).real
+        return self._linear(slope, 0.0, 1e-4, shift, defect, 0).real
 
     def residuals(
         self, u: Array, offsets: Array | None, z: Array, times: list[float], rule: StepRule

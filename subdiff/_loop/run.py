@@ -1,5 +1,6 @@
 """Everything that changes during one run."""
 
+import contextvars
 import logging
 import uuid
 import warnings
@@ -104,7 +105,8 @@ class Run:
     def observed(self) -> Iterator[None]:
         """Start the observers, and finish each whatever happens."""
         together = self._equation.team.together
-        self._caller_errors = np.geterr()
+        # Observers run under the caller's NumPy error settings (from NumPy 2 on), not the loop's.
+        self._as_caller = contextvars.copy_context().run
         started: list[Observer] = []
         try:
             with ExitStack() as stack, together():
@@ -160,9 +162,8 @@ class Run:
         if self._observers or self._frames.next_time <= self.t:
             state = self.state()
             self._frames.collect(state)
-            with np.errstate(**self._caller_errors):
-                for observer in self._observers:
-                    observer.on_step(state)
+            for observer in self._observers:
+                self._as_caller(observer.on_step, state)
             self._agree_on_stop()
 
     def _agree_on_stop(self) -> None:

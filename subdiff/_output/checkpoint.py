@@ -108,8 +108,8 @@ def _read(path: Path, operator: SpatialOperator, scheme: Json) -> tuple[str, Sna
                 raise KeyError(FORMAT)
             if header["version"] > VERSION:
                 raise CheckpointError(
-                    f"it has format version {header['version']}, from a newer subdiff "
-                    f"({header.get('written_by')}); this one reads up to {VERSION}. Upgrade subdiff."
+                    f"it has version {header['version']}, from a newer subdiff "
+                    f"({header.get('written_by')}); this one reads up to {VERSION}. Upgrade."
                 )
             _compare("scheme", header["scheme"], scheme, spell(header["settings"]["caputo"]))
             _compare("grid", header["grid"], layout, spell(header["settings"]["operator"]))

@@ -80,7 +80,7 @@ class FrameFile:
         keep = int(np.count_nonzero(sound & (times <= t)))
         if keep < written:
             raise OutputError(
-                f"path='{self._path}' holds {keep} of the {written} frames that were written before "
+                f"path='{self._path}' holds {keep} of the {written} frames written before "
                 "the checkpoint; restore it, or write the rest to another file."
             )
         self._keep(keep)  # later frames will be written again

@@ -111,7 +111,7 @@ class CaputoApproximation(ABC):
         return 0, "use fewer cells"
 
     def _kernel_values(self, t: float) -> list[float]:
-        """Return the derivative of a unit jump at time 0, for all species or for each; 0 if unknown."""
+        """Return the derivative of a unit jump at time 0, for all species or each; 0 if unknown."""
         return [0.0]
 
     def _identity(self) -> Json:

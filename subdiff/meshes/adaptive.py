@@ -15,7 +15,7 @@ from subdiff.meshes.base import Clock, TimeMesh, Tolerance
 
 _LEAST_RTOL = 1e-13
 _FLOOR = 1e-200  # the shortest step at t = 0; later it is the spacing of floats
-_TARGET = 0.4  # the error that a step aims at, in units of the tolerance
+_TARGET = 0.45  # the error that a step aims at, in units of the tolerance
 _GROWTH = 5.0
 
 
@@ -107,10 +107,10 @@ class _Controller(Clock):
                 f"the run has used up max_steps={self._max_steps}. Raise max_steps, loosen rtol, "
                 "or use a scheme of higher order, such as Collocation."
             )
-        # Lengths come from a fixed ladder, so that rounding in the error estimate, which differs
-        # with the number of ranks or after a restart, does not move the levels.
-        rung = math.floor(16 * math.log2(max(self._wanted, _FLOOR)))
-        step = min(2 ** (rung / 16), self._longest)
+        # Lengths come from a fixed ladder, so that noise in the error estimate, which differs
+        # with the solver and the number of ranks, seldom moves the levels.
+        rung = math.floor(8 * math.log2(max(self._wanted, _FLOOR)))
+        step = min(2 ** (rung / 8), self._longest)
         mark = self._marks[bisect.bisect_right(self._marks, t)]
         if mark - t <= step * (1 + 1e-9):
             self._end = mark

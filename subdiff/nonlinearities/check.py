@@ -78,8 +78,9 @@ def check_derivative(
         i, k = np.unravel_index(mismatch.argmax(), mismatch.shape)
         worst = max(worst, float(mismatch[i, k]))
         if worst > rtol:
+            entry = f"[{i}][{j}]" if species else ""
             raise ArgumentError(
-                f"the derivative{f'[{i}][{j}]' if species else ''} of {type(nonlinearity).__name__} "
+                f"the derivative{entry} of {type(nonlinearity).__name__} "
                 f"is {jacobian[i, j, k]:.8g} at u={check.show(flat[:, k].squeeze())}, but "
                 f"differences of its value give {slopes[i, k]:.8g}; correct one of the two."
             )

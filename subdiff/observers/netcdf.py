@@ -22,7 +22,7 @@ class NetCDFWriter(Scheduled):
     path : str or path
         The file.
     every : int
-        Write every so many steps, and the first and the last state.
+        Write every so many steps, and at both ends of the mesh.
     at : array_like, optional
         Write at these times instead, by interpolation.
     overwrite : bool

@@ -14,7 +14,7 @@ from subdiff.observers.base import Observer, State
 
 @attrs.frozen(slots=False, eq=False, repr=False, kw_only=True)
 class Scheduled(Observer):
-    """An observer that acts every so many steps, the first and last state included, or at times."""
+    """An observer that acts every so many steps and at both ends of the mesh, or at given times."""
 
     every: int = 1
     at: ArrayLike | None = None

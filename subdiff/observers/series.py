@@ -56,7 +56,7 @@ class Probes(_Recorder):
     name : str
         The key in `Solution.series`.
     every : int
-        Record every so many steps, and the first and the last state.
+        Record every so many steps, and at both ends of the mesh.
     at : array_like, optional
         Record at these times instead, by interpolation.
     """

@@ -11,10 +11,10 @@ from subdiff._types import Array, Vector
 from subdiff.errors import ConvergenceError
 from subdiff.petsc.laplacian import PetscLaplacian
 from subdiff.petsc.library import PETSc
+from subdiff.petsc.multigrid import Hierarchy
 from subdiff.solvers.base import LinearSolver, ShiftedSystem
 from subdiff.space.base import SpatialOperator
 
-_LARGEST_DIRECT = 3000  # unknowns on the coarsest level that every rank factorises
 _DRIFT = 2.5  # the factor by which the shift may move before the preconditioner is renewed
 
 
@@ -65,18 +65,6 @@ def _defaults(prefix: str, options: Mapping[str, object]) -> Iterator[None]:
             database.delValue(name)
 
 
-def _coarser_grids(da: Any) -> list[Any]:
-    """Return the DMDA and its halvings, as far as they leave each rank some nodes."""
-    grids = [da]
-    while np.prod(grids[-1].getSizes()) > _LARGEST_DIRECT / 8:
-        closed = np.array(da.getBoundaryType()) != PETSc.DM.BoundaryType.PERIODIC
-        cells = np.array(grids[-1].getSizes()) - closed
-        if (cells % 2).any() or (cells < 4 * np.array(da.getProcSizes())).any():
-            break
-        grids.append(grids[-1].coarsen())
-    return grids
-
-
 class _Engine:
     """The matrices and solvers of one run. Rows are scaled by their volumes, for symmetry."""
 
@@ -86,13 +74,15 @@ class _Engine:
         self._scale = grid.weights / np.prod(grid.spacing)
         self._diagonal = -self._scale * operator._stencil.diagonal()
         self._matrix = self._own(operator._couplings(self._scale))
-        self._basis = self._own(self._matrix.duplicate(copy=True))  # what was preconditioned
         self._x, self._b = map(self._own, self._matrix.createVecs())
         self._ksp = self._new_ksp(prefix)
-        self._ksp.setOperators(self._matrix, self._basis)
-        self._options = self._set_up_multigrid(_coarser_grids(grid._da))
+        # Fixed nodes are cut loose, and keep a diagonal like that of their neighbours.
+        self._scale.put(operator._fixed, 0.0)
+        self._diagonal.put(operator._fixed, np.abs(self._diagonal.take(operator._fixed)) + 1.0)
+        self._set_diagonal(0.0)
+        self._levels = Hierarchy(grid._da, self._matrix, self._ksp, self._own)
         self._pair: _Pair | None = None
-        self._shift = 0.0  # of the basis
+        self._shift = 0.0  # that of the preconditioner
         self._fresh_iterations = 0
 
     def _own(self, thing: Any) -> Any:
@@ -106,47 +96,21 @@ class _Engine:
         ksp.setTolerances(max_it=1000)
         return ksp
 
-    def _set_up_multigrid(self, grids: list[Any]) -> dict[str, object]:
-        """Return the default options, having given the preconditioner its levels."""
-        if PETSc.Options().getString(self._prefix + "pc_type", "mg") != "mg":
-            return {}
-        if len(grids) == 1:
-            return {"pc_type": "gamg"}
-        pc = self._ksp.getPC()
-        pc.setType("mg")
-        pc.setMGLevels(len(grids))
-        for k in range(1, len(grids)):
-            pc.setMGInterpolation(len(grids) - k, grids[k].createInterpolation(grids[k - 1])[0])
-        coarse = (
-            {"mg_coarse_pc_type": "gamg"} if np.prod(grids[-1].getSizes()) > _LARGEST_DIRECT else {}
-        )
-        return {
-            "pc_mg_galerkin": "both",
-            "pc_use_amat": "false",
-            "mg_levels_ksp_type": "richardson",
-            "mg_levels_ksp_max_it": 1,
-            "mg_levels_pc_type": "sor",
-            **coarse,
-        }
-
-    def _set_diagonal(self, matrix: Any, pointwise: Array | float) -> None:
-        diagonal = self._diagonal + self._scale * pointwise
-        fixed = self._operator._fixed
-        diagonal.put(fixed, np.abs(diagonal.take(fixed)) + 1.0)
-        self._b.setArray(diagonal.ravel())
-        matrix.setDiagonal(self._b)
+    def _set_diagonal(self, pointwise: Array | float) -> None:
+        self._b.setArray((self._diagonal + self._scale * pointwise).ravel())
+        self._matrix.setDiagonal(self._b)
 
     def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
         shift = complex(np.ravel(system.shift)[0])
         jacobian = 0.0 if system.jacobian is None else system.jacobian
         self._team.roll_call()
-        self._set_diagonal(self._matrix, shift.real - jacobian)
+        self._set_diagonal(shift.real - jacobian)
         target = shift.real + abs(shift.imag)
         for renew in (not self._shift / _DRIFT < target < self._shift * _DRIFT, True):
             if renew:
                 # Where f′ outweighs the shift, multigrid could meet an indefinite matrix.
-                self._set_diagonal(self._basis, np.maximum(target - jacobian, target / 2))
-                with _defaults(self._prefix, self._options):
+                self._levels.renew(self._scale * np.maximum(target - jacobian, target / 2))
+                with _defaults(self._prefix, self._levels.options):
                     if not self._fresh_iterations:
                         self._ksp.setFromOptions()
                     self._ksp.setUp()

@@ -108,7 +108,7 @@ class MpiTeam(Team):
 
     @contextmanager
     def _route(self) -> Iterator[tuple[Any, Any, Any, Any]]:
-        """Yield vectors for the parts, their natural order and the root, and the way to the root."""
+        """Yield vectors for the parts and their natural order, a scatter, and its target."""
         self.roll_call()
         parts, natural = self._da.createGlobalVec(), self._da.createNaturalVec()
         scatter, whole = PETSc.Scatter.toZero(natural)

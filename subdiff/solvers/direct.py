@@ -27,7 +27,7 @@ def factorize(system: ShiftedSystem) -> Callable[[Vector], Vector]:
     system.count(factorizations=1)
     try:
         # The pattern is symmetric and the diagonal strong: this halves the fill of the default.
-        factors = splu(
+        factors: Any = splu(
             sparse.csc_array(system.matrix().T),
             permc_spec="MMD_AT_PLUS_A",
             diag_pivot_thresh=0.01,

@@ -60,7 +60,7 @@ class Laplacian(SpatialOperator):
             check.instance("grid", self.grid, Grid, "Grid([(0, 1)], cells=50), or a RadialGrid")
         if self.grid._team.distributed:
             raise ArgumentError(
-                f"grid is a PetscGrid, which {type(self).__name__} does not take; use PetscLaplacian."
+                f"grid is a PetscGrid, which {type(self).__name__} cannot take; use PetscLaplacian."
             )
 
     @cached_property

@@ -110,7 +110,7 @@ def test_collocation_is_stable_however_stiff(alpha, degree):
     assert stability.largest_value(sd.Collocation(alpha, degree), steps=40) <= 1 + 1e-9
 
 
-@pytest.mark.parametrize("degree", [2, 5])
+@pytest.mark.parametrize("degree", [3, 5])
 def test_newton_converges_on_a_coarse_mesh_with_a_stiff_reaction(degree):
     cubic = sd.Reaction(lambda u, x, t: -1e3 * u**3, lambda u, x, t: -3e3 * u**2)
     coarse = sd.Stepper(sd.UniformMesh(1, 10), sd.Collocation(0.9, degree), line(), cubic).run(2)

@@ -1,11 +1,13 @@
 """Real runs under mpiexec. They are selected with `-m mpi`, and fail if PETSc is missing."""
 
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 from launch import mpi_command, one_thread
+from manual import ROOT, code
 
 import subdiff as sd
 
@@ -57,3 +59,17 @@ def test_the_example():
     stepper = sd.Stepper(sd.GradedMesh(1, 50, 3), sd.FastL1(0.5), sd.Laplacian(grid), sd.Fisher())
     final = stepper.run(lambda x: np.sin(x[0]) * np.sin(x[1]) * np.sin(x[2])).final
     assert printed.count(f"centre {final[16, 16, 16]:.8f}, L2 norm {grid.norm(final):.8f}") == 1
+
+
+def test_the_code_of_the_manual(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("page.py").write_text(code(ROOT / "docs" / "parallel.md"), "utf-8")
+    done = mpiexec(2, "page.py")
+    assert done.returncode == 0, done.stderr
+    assert Path("run.nc").exists()
+
+
+def test_the_surface_is_the_recorded_one():
+    listing = "import surface, subdiff.petsc as p; print(*surface.surface(p), sep='\\n')"
+    found = subprocess.check_output([sys.executable, "-c", listing], cwd=HERE.parent, text=True)
+    assert found == (HERE / "public_api.txt").read_text("utf-8")

@@ -1,0 +1,108 @@
+"""Checks and studies: `nox` runs the quick ones, `nox -l` lists all."""
+
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import nox
+
+nox.options.default_venv_backend = "venv"
+nox.options.sessions = ["tests", "lint", "types", "docs"]
+
+ROOT = Path(__file__).parent
+SYSTEM_PYTHON = "/usr/bin/python3"  # the one that Debian's petsc4py is built for
+TYPING = ["mypy", "scipy-stubs", "types-tqdm"]
+PICTURES = "fisher singularity frap drug_release coarsening l_shape breakthrough fit_frap"
+
+
+@nox.session
+def tests(session: nox.Session) -> None:
+    """Run the tests that need no MPI."""
+    session.install("-e", ".[test]")
+    session.run("pytest", "-n", "auto", *session.posargs)
+
+
+@nox.session
+def lint(session: nox.Session) -> None:
+    """Run ruff on all code."""
+    session.install("ruff")
+    session.run("ruff", "check", ".")
+    session.run("ruff", "format", "--check", ".")
+
+
+@nox.session
+def types(session: nox.Session) -> None:
+    """Run mypy --strict on the source."""
+    session.install("-e", ".[all]", *TYPING)
+    session.run("mypy", "--strict", "-p", "subdiff")
+
+
+@nox.session
+def docs(session: nox.Session) -> None:
+    """Build the manual into site/."""
+    session.install("mkdocs<2", "mkdocstrings[python]")
+    session.run("mkdocs", "build", "--strict")
+
+
+@nox.session
+def package(session: nox.Session) -> None:
+    """Use subdiff outside the checkout, from a wheel and from git, with no extras."""
+    with tempfile.TemporaryDirectory() as folder:
+        session.run("pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", folder, ".")
+        guide = Path(folder, "downstream.py")
+        session.run("python", "tests/manual.py", "docs/extending.md", str(guide))
+        with session.chdir(folder):
+            for source in (f"git+{ROOT.as_uri()}", *map(str, Path(folder).glob("*.whl"))):
+                session.run("pip", "uninstall", "--quiet", "--yes", "subdiff")
+                session.install(source)
+                session.run("python", guide.name)
+            session.install(*TYPING)
+            session.run("mypy", "--strict", "--disallow-any-explicit", guide.name)
+
+
+def install_beside_petsc(session: nox.Session) -> None:
+    """Install the oldest versions that we support, which suit Debian 12's petsc4py."""
+    builds = sorted(Path("/usr/lib/petscdir").glob("petsc*/*-real"))
+    if not shutil.which("mpiexec") or not (builds or "PETSC_DIR" in os.environ):
+        session.error("this needs PETSc and Open MPI; see docs/parallel.md")
+    session.env["PETSC_DIR"] = os.environ.get("PETSC_DIR") or str(builds[-1])
+    session.install("numpy==1.26.*", "scipy==1.13.*", "attrs==23.2.*", "-e", ".[test]")
+
+
+@nox.session(python=SYSTEM_PYTHON, venv_params=["--system-site-packages"])
+def petsc(session: nox.Session) -> None:
+    """Run the MPI tests, and all the others on the oldest NumPy, SciPy and attrs."""
+    install_beside_petsc(session)
+    session.run("python", "-m", "pytest", "-m", "mpi", "tests/petsc")
+    session.run("python", "-m", "pytest", "-n", "auto")
+
+
+@nox.session
+def benchmarks(session: nox.Session) -> None:
+    """Print the table of docs/benchmarks.md; arguments choose sections."""
+    session.install("-e", ".[all]", "pycaputo", "threadpoolctl")
+    session.run("python", "-O", "examples/benchmarks/run.py", *session.posargs)
+
+
+@nox.session(python=SYSTEM_PYTHON, venv_params=["--system-site-packages"])
+def benchmarks_mpi(session: nox.Session) -> None:
+    """Print the table of docs/parallel.md."""
+    install_beside_petsc(session)
+    session.run("python", "examples/benchmarks/distributed.py")
+
+
+@nox.session
+def studies(session: nox.Session) -> None:
+    """Reproduce all published errors, and run the study of stability."""
+    session.install("-e", ".")
+    session.run("python", "examples/tables.py")
+    session.run("python", "examples/stability.py")
+
+
+@nox.session
+def pictures(session: nox.Session) -> None:
+    """Draw the pictures of the manual again."""
+    session.install("-e", ".[plot]", "scikit-fem")
+    for name in [*PICTURES.split(), "benchmarks/curves"]:
+        session.run("python", f"examples/{name}.py", "docs/images")

@@ -1,0 +1,73 @@
+"""The geometric multigrid hierarchy of a DMDA."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from subdiff._types import Array
+from subdiff.petsc.library import PETSc
+
+_LARGEST_DIRECT = 3000  # unknowns on the coarsest level that every rank factorises
+
+
+def _coarser_grids(da: Any) -> list[Any]:
+    """Return the DMDA and its halvings, as far as they leave each rank some nodes."""
+    grids = [da]
+    while np.prod(grids[-1].getSizes()) > _LARGEST_DIRECT / 8:
+        closed = np.array(da.getBoundaryType()) != PETSc.DM.BoundaryType.PERIODIC
+        cells = np.array(grids[-1].getSizes()) - closed
+        if (cells % 2).any() or (cells < 4 * np.array(da.getProcSizes())).any():
+            break
+        grids.append(grids[-1].coarsen())
+    return grids
+
+
+class Hierarchy:
+    """The matrices that a preconditioner is built on: a fixed part, plus a diagonal that moves.
+
+    The fixed part is coarsened once, by Galerkin products. Redoing those at each renewal would
+    keep a third more memory in parallel runs; the diagonal is lumped instead.
+    """
+
+    def __init__(self, da: Any, matrix: Any, ksp: Any, own: Callable[[Any], Any]) -> None:
+        pc, prefix = ksp.getPC(), ksp.getOptionsPrefix() or ""
+        geometric = PETSc.Options().getString(prefix + "pc_type", "mg") == "mg"
+        grids = _coarser_grids(da) if geometric else [da]
+        self._matrices, self._interpolations = [own(matrix.duplicate(copy=True))], []
+        for fine, coarse in pairwise(grids):
+            interpolation = own(coarse.createInterpolation(fine)[0])
+            product = self._matrices[-1].ptap(interpolation)
+            self._interpolations.append(interpolation)
+            self._matrices.append(own(product.duplicate(copy=True)))
+            product.destroy()
+        self._diagonals = [own(level.getDiagonal()) for level in self._matrices]
+        self._added = [own(diagonal.duplicate()) for diagonal in self._diagonals]
+        ksp.setOperators(matrix, self._matrices[0])
+        self.options: dict[str, object] = {"pc_type": "gamg"}  # the defaults that suit
+        if len(grids) > 1:
+            pc.setType("mg")
+            pc.setMGLevels(len(grids))
+            for level, coarse in enumerate(self._matrices[:0:-1]):  # PETSc counts from the coarsest
+                pc.getMGSmoother(level).setOperators(coarse, coarse)
+                pc.setMGInterpolation(level + 1, self._interpolations[-1 - level])
+            self.options = {
+                "pc_use_amat": "false",
+                "mg_levels_ksp_type": "richardson",
+                "mg_levels_ksp_max_it": 1,
+                "mg_levels_pc_type": "sor",
+            }
+            if np.prod(grids[-1].getSizes()) > _LARGEST_DIRECT:
+                self.options["mg_coarse_pc_type"] = "gamg"
+
+    def renew(self, added: Array) -> None:
+        """Make each level its fixed part plus this diagonal."""
+        self._added[0].setArray(added.ravel())
+        for k, interpolation in enumerate(self._interpolations):
+            interpolation.multTranspose(self._added[k], self._added[k + 1])
+        for matrix, diagonal, vector in zip(
+            self._matrices, self._diagonals, self._added, strict=True
+        ):
+            vector.axpy(1.0, diagonal)
+            matrix.setDiagonal(vector)

@@ -1,0 +1,52 @@
+import doctest
+import importlib
+import re
+import runpy
+
+import numpy as np
+import pytest
+from manual import ROOT, code
+from matplotlib import pyplot as plt
+
+import subdiff as sd
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SOURCES = [
+    path for path in sorted(ROOT.glob("subdiff/**/*.py")) if ">>>" in path.read_text("utf-8")
+]
+
+
+# The page on MPI is run by the MPI tests.
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if code(p) and p.stem != "parallel"], ids=lambda p: p.name
+)
+def test_the_code_of_a_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "page.py").write_text(code(page), "utf-8")
+    runpy.run_path("page.py")
+    plt.close("all")
+
+
+@pytest.mark.parametrize("path", SOURCES, ids=lambda path: path.stem)
+def test_the_examples_in_docstrings(path):
+    module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
+    failed, tried = doctest.testmod(module, extraglobs={"np": np, "sd": sd})
+    assert tried
+    assert not failed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\(([\w./-]+)#?([\w-]*)\)", page.read_text("utf-8")):
+        assert (page.parent / target).exists()
+        if anchor:
+            assert (
+                f"# {anchor.replace('-', ' ')}\n"
+                in (page.parent / target).read_text("utf-8").lower()
+            )
+
+
+def test_the_reference_has_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    names = {*sd.__all__, *sd.analysis.__all__} - {"__version__", "analysis"}
+    assert {name for name in names if not re.search(rf"`{name}[`(]", text)} == set()
