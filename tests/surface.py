@@ -10,7 +10,7 @@ import subdiff as sd
 
 def signature(function):
     found = inspect.signature(function)
-    bare = [p.replace(annotation=p.empty) for p in found.parameters.values()]
+    bare = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name[0] != "_"]
     return str(found.replace(parameters=bare, return_annotation=found.empty))
 
 

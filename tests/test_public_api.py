@@ -7,7 +7,11 @@ from surface import functions, public, surface
 import subdiff as sd
 
 # A module may import from its own layer and from those before it.
-LAYERS = "_version errors _types _extras _checks _describe _data _workspace meshes caputo nonlinearities space solvers _output solution observers _loop stepper _solve analysis petsc __init__"
+LAYERS = """
+_version errors _types _extras _checks _describe _data _workspace
+meshes caputo nonlinearities space solvers _output solution observers
+_loop stepper _solve analysis petsc __init__
+"""
 
 
 def test_the_surface_is_the_recorded_one():

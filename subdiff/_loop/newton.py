@@ -20,6 +20,9 @@ from subdiff.solvers.base import LinearSolver, ShiftedSystem, pointwise
 
 # The error of a linear solve that has the last word: relative to u, and to its own solution.
 _OF_FIELD, _OF_INCREMENT = 1e-12, 1e-10
+# That of a solve that Newton's next iteration corrects: relative to its goal, and to the solution.
+# Looser saves a tenth of the work, but lets the choice of solver move adaptive steps.
+_OF_GOAL, _OF_CORRECTION = 1e-3, 1e-5
 
 
 class _Monitor:
@@ -130,8 +133,9 @@ class Newton:
         lift = self._lift(u, t, t_next, rule.nodes)
         z = np.zeros((len(times), *u.shape)) if lift is None else lift
         linear = equation.nonlinearity is None and stages.exact
-        # An iteration that will be corrected by the next need not be solved for accurately.
-        atol, rtol = (0.1 * _OF_FIELD * self._size, _OF_INCREMENT) if linear else (0.0, 1e-3)
+        atol, rtol = (
+            (0.1 * _OF_FIELD * self._size, _OF_INCREMENT) if linear else (0.0, _OF_CORRECTION)
+        )
         limit = (15 if allowance.adaptive else 40) * (1 if stages.exact else 6)
         monitor = _Monitor(stages.exact)
         for count in range(limit):
@@ -148,7 +152,7 @@ class Newton:
             if count == 0:
                 peaks = np.maximum(equation.peaks(u), equation.peaks(u + z))
                 goal, enough = allowance.for_newton(peaks, stages.exact)
-                atol = max(atol, 0.0 if linear else 0.03 * float(goal.min()))
+                atol = max(atol, 0.0 if linear else _OF_GOAL * float(goal.min()))
             sizes = equation.peaks(correction)
             left = monitor.error_left(float((sizes / goal).max()))
             if count >= 5:
