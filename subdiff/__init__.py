@@ -45,7 +45,7 @@ from subdiff.solvers.krylov import KrylovSolver
 from subdiff.solvers.reuse import Multigrid, ReusedLU
 from subdiff.solvers.transform import TransformSolver
 from subdiff.space.base import SpatialOperator
-from subdiff.space.boundary import Dirichlet, Neumann, Robin
+from subdiff.space.boundary import BoundaryCondition, Dirichlet, Neumann, Robin
 from subdiff.space.diffusion import AdvectionDiffusion, Laplacian
 from subdiff.space.domain import Domain
 from subdiff.space.elements import MatrixOperator
@@ -65,6 +65,7 @@ __all__ = [
     "AutoSolver",
     "Average",
     "BandedSolver",
+    "BoundaryCondition",
     "CaputoApproximation",
     "Checkpoint",
     "CheckpointError",

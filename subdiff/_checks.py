@@ -1,9 +1,11 @@
 """Checking users' arguments and converting them to plain Python and float64."""
 
+from __future__ import annotations
+
 import math
 import numbers
 import reprlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -123,6 +125,8 @@ def floats(name: str, value: object) -> Array:
             f"{name} must be real, got complex values; "
             "treat the real and imaginary parts as two species."
         )
+    if isinstance(value, Mapping):
+        raise ArgumentTypeError(f"{name} is a dict; give a list, in the order of the species.")
     if values.dtype.kind not in "biuf":
         raise ArgumentTypeError(f"{name} must hold real numbers, got {show(value)}.")
     return values.astype(np.float64, copy=False)
@@ -186,8 +190,14 @@ def field(name: str, value: object, shape: Shape, species: Shape = ()) -> Array:
         return value
     parts = entries(value) if species else None
     if parts is not None and len(parts) == species[0]:
-        return np.stack(
-            [field(f"{name}[{i}]", part, shape, species[1:]) for i, part in enumerate(parts)]
+        # A number cannot stand for a row of a matrix: it would be taken for its diagonal entry.
+        if len(species) == 1 or all(entries(part) for part in parts):
+            return np.stack(
+                [field(f"{name}[{i}]", p, shape, species[1:]) for i, p in enumerate(parts)]
+            )
+        raise ArgumentError(
+            f"{name} is {show(value)}, but a {species[0]} by {species[0]} matrix is needed; "
+            "give all its entries, zeros included."
         )
     values = floats(name, value)
     if values.ndim == 0 and len(species) < 2:
@@ -199,6 +209,6 @@ def field(name: str, value: object, shape: Shape, species: Shape = ()) -> Array:
     remedy = (
         "give one entry per species on each leading axis"
         if species
-        else "give one value per node, boundary included, or a single number"
+        else "give a number, a value per node, boundary included, or a function of x[0], x[1], ..."
     )
     raise ArgumentError(f"{name} has shape {values.shape}, but {whole} is needed; {remedy}.")

@@ -1,5 +1,7 @@
 """Data that users give as a number, an array or a function."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Callable
 
@@ -41,7 +43,15 @@ def varies(data: object) -> bool:
 def evaluate(data: object, x: Coordinates, *t: float) -> object:
     """Call the functions in kept data."""
     if callable(data):
-        return data(x, *t)
+        try:
+            return data(x, *t)
+        except (TypeError, ValueError) as error:
+            if "tuple" not in str(error) and "inhomogeneous" not in str(error):
+                raise
+            raise ArgumentTypeError(
+                f"the function {getattr(data, '__name__', data)} failed: {error}. Its first "
+                "argument is a tuple of coordinate arrays, so write x[0], in one dimension too."
+            ) from error
     return [evaluate(part, x, *t) for part in data] if isinstance(data, tuple) else data
 
 

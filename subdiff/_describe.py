@@ -1,5 +1,7 @@
 """Plain descriptions of components, for reprs and the headers of files."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import TypeAlias
 

@@ -1,5 +1,7 @@
 """Type aliases that the whole package shares."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from os import PathLike
 from typing import TypeAlias

@@ -1,5 +1,7 @@
 """What components keep during one run, and what of it a checkpoint holds."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any, TypeVar
@@ -26,11 +28,11 @@ class Snapshot:
     numbers: dict[str, Array] = attrs.field(factory=dict)
     fields: dict[str, Array] = attrs.field(factory=dict)
 
-    def _include(self, prefix: str, part: "Snapshot") -> None:
+    def _include(self, prefix: str, part: Snapshot) -> None:
         self.numbers.update({f"{prefix}/{k}": v for k, v in part.numbers.items()})
         self.fields.update({f"{prefix}/{k}": v for k, v in part.fields.items()})
 
-    def _part(self, prefix: str) -> "Snapshot":
+    def _part(self, prefix: str) -> Snapshot:
         def under(arrays: dict[str, Array]) -> dict[str, Array]:
             head = prefix + "/"
             return {k.removeprefix(head): v for k, v in arrays.items() if k.startswith(head)}
@@ -46,6 +48,7 @@ class Workspace:
         # Notes go into checkpoints: what a cache needs to be rebuilt exactly as it was.
         self.notes: dict[str, Array] = {}
         self.cleanup = ExitStack()  # for what the garbage collector cannot be left to free
+        self.species_sizes: Array | None = None  # so that solvers can be fair to the small ones
         self.steps = 0
         self.rejected_steps = 0
         self.newton_iterations = 0

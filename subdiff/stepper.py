@@ -1,5 +1,7 @@
 """The time loop."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import attrs

@@ -96,6 +96,21 @@ CASES = [
     (lambda: run(np.ones(7), operator=sd.Laplacian(BOX)), "u0 has shape"),
     (lambda: run(lambda x: 1j * x[0]), "u0 must be real"),
     (lambda: run([np.nan] * 17), "u0 must be finite"),
+    (lambda: run(lambda x: x * (1 - x)), r"write x\[0\]"),
+    (lambda: run(np.sin), r"x\[0\]"),
+    (lambda: run(source=lambda t, x: np.exp(-t)), "first argument is a tuple"),
+    (lambda: run({"a": 1, "b": 0}, operator=PAIR), "u0 is a dict; give a list"),
+    (lambda: run(operator=PAIR, nonlinearity=sd.Linear([-3, -1])), "2 by 2 matrix"),
+    (
+        lambda: run(
+            operator=PAIR, nonlinearity=sd.Reaction(lambda u, x, t: u, lambda u, x, t: [1, 1])
+        ),
+        "Jacobian.*2 by 2",
+    ),
+    (
+        lambda: run(observers=[sd.NetCDFWriter("a"), sd.NetCDFWriter("a")]),
+        "two observers have path",
+    ),
     (lambda: run("one"), "u0 must hold real numbers"),
     (lambda: run(np.ma.masked_less(np.arange(17), 3)), "masked"),
     (lambda: run(save_at=[0.5, 2]), "save_at holds 2"),

@@ -3,7 +3,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from exact import line, point, relaxation, wave
+from exact import invert, line, point, relaxation, wave
 from problems import SUITE, switch, worst_ratio
 
 import subdiff as sd
@@ -139,3 +139,29 @@ def test_a_steady_state_takes_few_steps(u0):
     solution = sd.solve(operator, u0, alpha=0.5, t_end=1, nonlinearity=sd.Fisher(), rtol=1e-10)
     assert solution.stats.steps < 20
     np.testing.assert_allclose(solution.final, u0, atol=1e-14)
+
+
+def test_newton_does_not_mistake_a_steep_reaction_for_convergence():
+    uptake = sd.Reaction(
+        lambda u, x, t: -u / (1e-9 + abs(u)), lambda u, x, t: -1e-9 / (1e-9 + abs(u)) ** 2
+    )
+    solution = sd.solve(
+        point(),
+        [0, 0, 1],
+        alpha=1,
+        t_end=2,
+        nonlinearity=uptake,
+        source=lambda x, t: 2.0 * (t > 1) + (x[0] == 1),
+        breakpoints=[1],
+        save_at=[1.1, 2],
+    )
+    np.testing.assert_allclose(solution.u[:, 0], [0.1, 1], atol=1e-5)
+
+
+def test_l1_meets_the_tolerance_when_tempering_makes_it_backward_euler():
+    rate = 3 * 1e3**-0.9
+    stepper = sd.Stepper(
+        sd.AdaptiveMesh(1, 1e-3), sd.FastL1(sd.Tempered(0.1, 1e3)), point(), sd.Linear(-rate)
+    )
+    exact = invert(lambda s: 1 / (s + rate * (s + 1e3) ** 0.9), 1.0)
+    assert stepper.run(1).final[0] == pytest.approx(exact, rel=1e-2)

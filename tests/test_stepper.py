@@ -234,3 +234,19 @@ for call in (
 """
     found = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert found == ["plot", "xarray", "vtk", "netcdf", "progress", "amg", "petsc"]
+
+
+def test_boundary_data_that_come_to_rest_stay_there():
+    operator = sd.Laplacian(
+        sd.Grid([(0, 1)] * 2, 6), boundary=sd.Dirichlet(lambda x, t: min(t, 0.5))
+    )
+    stepper = fisher(operator=operator)
+    solution = stepper.run(wave, stepper.mesh.times)
+    np.testing.assert_allclose(solution.u[:, 0, 3], np.minimum(solution.t, 0.5), atol=1e-15)
+
+
+def test_huge_steps_on_a_nearly_singular_system():
+    operator = sd.Laplacian(sd.Grid([(0, 1)], 50, periodic=True))
+    u0 = 1 + operator.grid.x[0] ** 2
+    final = sd.Stepper(sd.UniformMesh(1e6, 20), sd.Collocation(1), operator).run(u0).final
+    np.testing.assert_allclose(final, u0.mean(), rtol=1e-8)

@@ -1,5 +1,7 @@
 """Looking after the memory of a run, before it starts."""
 
+from __future__ import annotations
+
 import math
 import os
 from contextlib import suppress
@@ -14,8 +16,8 @@ from subdiff.errors import ArgumentError
 _WORKING_FIELDS = 20
 
 
-class _TooLargeError(ArgumentError, MemoryError):
-    pass
+class RunTooLargeError(ArgumentError, MemoryError):
+    """A run would need more memory than there is."""
 
 
 @cache
@@ -47,7 +49,7 @@ def check_capacity(caputo: CaputoApproximation, plan: RunPlan, frames: int) -> N
     if needed > installed_memory():
         if frames > history:
             remedy = "shorten save_at, or stream the frames to a file with NetCDFWriter"
-        raise _TooLargeError(
+        raise RunTooLargeError(
             f"this run needs about {needed / 1e9:,.1f} GB, for {history} fields of history "
             f"and {frames} saved frames of {field / 1e6:,.1f} MB each, but there are "
             f"{installed_memory() / 1e9:,.1f} GB; {remedy}."

@@ -1,5 +1,7 @@
 """The terms of the equation, evaluated and checked."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -5,6 +5,8 @@ points, passed through (shift - f′ - A)⁻¹, is about its error: inside the s
 end, and for stiff components as well as for slow ones.
 """
 
+from __future__ import annotations
+
 import math
 
 import numpy as np
@@ -12,6 +14,7 @@ import numpy as np
 from subdiff._loop.newton import Newton
 from subdiff._loop.step import Step, combine, lagrange
 from subdiff._loop.tolerance import Allowance
+from subdiff._types import Array
 
 
 class Estimator:
@@ -19,8 +22,8 @@ class Estimator:
 
     def __init__(self, newton: Newton, allowance: Allowance) -> None:
         self._newton, self._allowance = newton, allowance
-        self.speed = 0.0  # the largest |u'| in the last step accepted
-        self._pending = (0.0, 0.0)
+        self._speeds = np.zeros(1)  # the largest |u'| of each species in the last step accepted
+        self._pending = (self._speeds, self._speeds)
 
     def error(self, step: Step) -> float:
         """Return the error of a step that Newton has just solved; 0 on a fixed mesh."""
@@ -37,18 +40,26 @@ class Estimator:
             gap = equation.boundary_gap(step.u, time)
             error.put(equation.fixed, gap - offset.take(equation.fixed))
         sizes, peaks = equation.peaks(errors), equation.peaks(step.u_next)
-        if not allowance.scale:  # a start from rest
-            allowance.scale = float(peaks.max())
+        allowance.scales = np.where(allowance.scales > 0, allowance.scales, peaks)  # from rest
         step.doubtful = bool((sizes > 10 * allowance.for_run(peaks)).any())
-        change = float(equation.peaks(z).max())
-        self._pending = float(peaks.max()), change / (step.t_next - step.t)
+        self._pending = peaks, equation.peaks(z) / (step.t_next - step.t)
         # Time itself is rounded: no step can be asked to do better than u changes in that much.
-        blur = 2 * self.speed * math.ulp(step.t)
+        blur = 2 * self._speeds * math.ulp(step.t)
         ratio = float((sizes / (allowance.for_step(peaks) + blur)).max())
         return min(ratio, 1e30) if ratio == ratio else 1e30
 
     def accept(self) -> None:
         """Note that the step last estimated was taken."""
-        peak, self.speed = self._pending
-        if peak > self._allowance.scale:
-            self._allowance.scale = peak
+        peaks, self._speeds = self._pending
+        self._allowance.scales = np.maximum(self._allowance.scales, peaks)
+
+    def snapshot(self) -> Array:
+        """Return the state for a checkpoint."""
+        return np.array(
+            np.broadcast_arrays(self._allowance.scales, self._allowance.borrowing, self._speeds)
+        )
+
+    def restore(self, snapshot: Array, peaks: Array) -> None:
+        """Take over the state from a checkpoint, at which the solution has these magnitudes."""
+        scales, self._allowance.borrowing, self._speeds = snapshot
+        self._allowance.scales = np.maximum(scales, peaks)

@@ -1,5 +1,7 @@
 """The fields that a run keeps."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from subdiff._types import Array, Shape

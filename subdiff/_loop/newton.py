@@ -1,5 +1,7 @@
 """Solving the equations of a step: by one Newton linearization, or by iterating."""
 
+from __future__ import annotations
+
 import math
 from functools import partial
 
@@ -7,6 +9,7 @@ import numpy as np
 
 from subdiff import _checks as check
 from subdiff._loop.equation import BLOW_UP, Equation, Slope
+from subdiff._loop.monitor import Monitor
 from subdiff._loop.positivity import check_positive
 from subdiff._loop.predictor import Predictor
 from subdiff._loop.stages import Diagonal, Sweep, as_shift
@@ -23,22 +26,6 @@ _OF_FIELD, _OF_INCREMENT = 1e-12, 1e-10
 # That of a solve that Newton's next iteration corrects: relative to its goal, and to the solution.
 # Looser saves a tenth of the work, but lets the choice of solver move adaptive steps.
 _OF_GOAL, _OF_CORRECTION = 1e-3, 1e-5
-
-
-class _Monitor:
-    """Estimates the error left in an iteration from the rate at which its corrections shrink."""
-
-    def __init__(self, steady: bool) -> None:
-        self._steady, self._changes = steady, [math.inf]
-        self.rate = 1.0
-
-    def error_left(self, change: float) -> float:
-        count = len(self._changes)
-        self.rate = change / self._changes[-1] if count > 1 else 1.0
-        self._changes.append(change)
-        # The first correction is mostly linear, so the first rate flatters the iteration.
-        rate = max(self.rate, 0.1) if count == 2 else self.rate
-        return change * rate / (1 - rate) if self._steady and rate < 0.5 else change
 
 
 class Newton:
@@ -64,6 +51,8 @@ class Newton:
         """Return the step from u."""
         if math.isnan(self._size):
             self._size = self.equation.team.norm(u)
+        if self._operator.species:
+            self._work.species_sizes = self.equation.peaks(u)
         if self._linearized and len(rule.nodes) == 1:
             z = self._linearize(u, t, t_next, rule)
         else:
@@ -93,9 +82,10 @@ class Newton:
         predicting = self._work.linear_iterations > self._work.linear_solves
         guess = self.predictor.guess() if predicting else None
         lift = self._lift(u, t, t_next, rule.nodes)
-        if lift is not None:
-            guess = np.zeros(u.shape) if guess is None else guess
-            guess.put(equation.fixed, lift.take(equation.fixed))
+        if guess is None:
+            guess = None if lift is None else lift[0]
+        elif not self._steady_boundary:
+            guess.put(equation.fixed, 0.0 if lift is None else lift.take(equation.fixed))
         if guess is None:
             rhs = equation.residual(u, time, rule.history[0], self._operator.apply(u))
         else:
@@ -137,32 +127,30 @@ class Newton:
             (0.1 * _OF_FIELD * self._size, _OF_INCREMENT) if linear else (0.0, _OF_CORRECTION)
         )
         limit = (15 if allowance.adaptive else 40) * (1 if stages.exact else 6)
-        monitor = _Monitor(stages.exact)
+        monitor = Monitor(equation.team, linear, stages.exact)
         for count in range(limit):
             offsets = z if count or lift is not None else None
             residuals = self.residuals(u, offsets, z, times, rule)
             if isinstance(stages, Sweep):
                 slopes = [equation.slope(check.locked(u + z[i]), s) for i, s in enumerate(times)]
-            elif count < 2 or monitor.rate > 0.1:  # decoupled stages share one Jacobian
+            elif monitor.wants_slope:  # decoupled stages share one Jacobian
                 middle = check.locked(u + z.sum(axis=0) / len(times))
                 slopes = [equation.slope(middle, sum(times) / len(times))] * len(times)
+            monitor.watch(slopes[-1], float(np.min(stages.least_shift)))
             correction = stages.solve(residuals, partial(self._stage, slopes, atol, rtol))
             z += correction
             self._work.newton_iterations += 1
-            if count == 0:
+            if count < 2:
                 peaks = np.maximum(equation.peaks(u), equation.peaks(u + z))
-                goal, enough = allowance.for_newton(peaks, stages.exact)
-                atol = max(atol, 0.0 if linear else _OF_GOAL * float(goal.min()))
-            sizes = equation.peaks(correction)
-            left = monitor.error_left(float((sizes / goal).max()))
-            if count >= 5:
-                left *= float((goal / enough).max())
-            at_rounding = count > 2 and monitor.rate > 0.8 and sizes.max() < 1e-11 * peaks.max()
-            if left <= 1 or at_rounding or (linear and len(times) == 1):
+                goals = allowance.for_newton(peaks, stages.exact)
+                atol = max(atol, 0.0 if linear else _OF_GOAL * float(goals[0].min()))
+            if monitor.converged(equation.peaks(correction), peaks, *goals) or (
+                linear and len(times) == 1
+            ):
                 self._matrix = stages.least_shift, slopes[-1]
                 self._check_length(*self._matrix)
                 return z
-            if not left < math.inf or (count > 4 and monitor.rate > (4 if stages.exact else 40)):
+            if monitor.diverges:
                 break
         raise ConvergenceError(
             f"Newton's method did not converge in {count + 1} iterations. Use more steps or "

@@ -4,6 +4,8 @@ Once shift - f′ - A is no longer positive, the step flips the sign of a growin
 a number that looks fine and means nothing.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import numpy as np
@@ -55,11 +57,34 @@ def _reactions_are_tame(operator: SpatialOperator, shift: float | Array, jacobia
     count = len(jacobian)
     limits = np.ravel(shift) + np.array([part._decay for part in operator._parts])
     local = jacobian.reshape(count, count, -1) - np.diag(limits)[:, :, None]
-    diagonal = np.einsum("iin->in", local)
-    if diagonal.max() >= 0:  # a species that feeds itself can outrun a partner that diffuses away
+    if not _decays(local):
         return False
-    if count == 2:
-        return bool((diagonal[0] * diagonal[1] > local[0, 1] * local[1, 0]).all())
+    # A species that feeds itself can still outrun a partner that diffuses away, as in Turing's
+    # patterns: try all wavelengths of the grid.
+    feeding = np.einsum("iin->in", local).max(axis=0) >= 0
+    if not feeding.any():
+        return True
+    damping = -operator._matrix.diagonal()
+    if operator._mass is not None:
+        damping /= operator._mass.diagonal()
+    damping = np.eye(count)[:, :, None] * damping.reshape(count, -1)[:, feeding]
+    local = local[:, :, feeding]
+    while np.abs(damping).max() > 0.02 * max(
+        float(np.min(shift)), 1e-3 * float(np.abs(local).max())
+    ):
+        if not _decays(local - 2 * damping):
+            return False
+        damping /= 2
+    return True
+
+
+def _decays(matrices: Array) -> bool:
+    """Tell whether all eigenvalues have negative real parts; nodes are on the last axis."""
+    diagonal = np.einsum("iin->in", matrices)
+    if len(matrices) == 2:
+        stable = diagonal[0] * diagonal[1] > matrices[0, 1] * matrices[1, 0]
+        return bool((stable & (diagonal.sum(axis=0) < 0)).all())
     # Gershgorin's discs settle most nodes: by rows, or by columns where mass is conserved.
-    reach = np.minimum(*((np.abs(local).sum(axis=k) + 2 * diagonal).max(axis=0) for k in (0, 1)))
-    return bool((np.linalg.eigvals(local[:, :, reach >= 0].T).real < 0).all())
+    radii = (np.abs(matrices).sum(axis=k) - np.abs(diagonal) for k in (0, 1))
+    reach = np.minimum(*((diagonal + radius).max(axis=0) for radius in radii))
+    return bool((np.linalg.eigvals(matrices[:, :, reach >= 0].T).real < 0).all())

@@ -1,5 +1,7 @@
 """A first guess of the next increment, for iterative solvers."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

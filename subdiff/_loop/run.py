@@ -1,5 +1,7 @@
 """Everything that changes during one run."""
 
+from __future__ import annotations
+
 import contextvars
 import logging
 import uuid
@@ -23,11 +25,11 @@ from subdiff._loop.step import Step, combine
 from subdiff._loop.tolerance import Allowance
 from subdiff._types import Array
 from subdiff._workspace import Snapshot, Workspace
-from subdiff.caputo.base import CaputoApproximation, RunPlan
+from subdiff.caputo.base import CaputoApproximation, ErrorLaw, RunPlan
 from subdiff.errors import AccuracyWarning, ArgumentError, OutputError, StepError
 from subdiff.meshes.base import TimeMesh
 from subdiff.nonlinearities.base import Nonlinearity
-from subdiff.observers.base import Observer, State
+from subdiff.observers.base import Observer, State, Turn
 from subdiff.observers.journal import Journal
 from subdiff.solution import Solution, Stats
 from subdiff.solvers.base import LinearSolver
@@ -58,21 +60,16 @@ class Run:
         self.parts, self.resumed = parts, resumed
         self.clock = clock = parts.mesh._clock()
         times = None if save_at is None else check.within_run("save_at", save_at, clock.t_end)
-        # A checkpoint must hold what the other observers have made of its step.
-        self._observers = sorted(parts.observers, key=lambda observer: observer._saves_run)
-        restartable = resumed or any(observer._saves_run for observer in self._observers)
+        self._observers = sorted(parts.observers, key=lambda observer: observer._turn)
+        restartable = resumed or any(o._turn == Turn.CHECKPOINT for o in self._observers)
         plan = RunPlan(
             operator.shape, clock.t_end, clock.schedule, len(operator.species), restartable
         )
         check_capacity(caputo, plan, 0 if times is None else len(times))
         keep_heap_warm(plan)
         adaptive = clock.tolerance is not None
-        self._allowance = Allowance(
-            clock.tolerance,
-            caputo._orders() if adaptive else (1, 1),
-            parts.newton_tol,
-        )
-        self.order = self._allowance.order
+        law = caputo._error_law(clock.t_end) if adaptive else ErrorLaw(2)
+        self.order, self._allowance = law.order, Allowance(clock.tolerance, law, parts.newton_tol)
         self._plan, self.memory = plan, caputo.start(plan)
         parts.solver.check(operator)
         self.work = Workspace()
@@ -117,6 +114,9 @@ class Run:
                         self._equation.rehearse(self.u, self.clock.next_time(self.t))
                 state = self.state()
                 self._frames.collect(state)
+                with together():
+                    for observer in self._observers:
+                        observer._check(state)
                 for observer in self._observers:
                     with together():
                         observer.on_start(state)
@@ -257,7 +257,7 @@ class Run:
             {
                 "times": self.clock.taken(),
                 "hints/steps": self.clock.snapshot(),
-                "hints/sizes": np.array([self._allowance.scale, self.estimator.speed]),
+                "hints/sizes": self.estimator.snapshot(),
                 **counters,
             },
             {"u": self.u} | ({} if self._jump is None else {"jump": self._jump}),
@@ -285,7 +285,7 @@ class Run:
         self.journal.restore(whole._part("series"))
         self.newton.predictor.restore(whole._part("hints/predictor"))
         self.work.notes = whole._part("hints/notes").numbers
-        self._allowance.scale, self.estimator.speed = whole.numbers["hints/sizes"].tolist()
+        self.estimator.restore(whole.numbers["hints/sizes"], self._equation.peaks(self.u))
         for counter, value in whole._part("stats").numbers.items():
             setattr(self.work, counter, int(value.item()))
         self.clock.rejections = self.work.rejected_steps

@@ -1,5 +1,7 @@
 """Reducing the coupled linear system of several stages to shifted systems."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import numpy as np

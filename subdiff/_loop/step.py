@@ -1,5 +1,7 @@
 """One solved step, and the polynomial that it defines."""
 
+from __future__ import annotations
+
 import math
 from functools import lru_cache
 

@@ -1,8 +1,11 @@
 """From the tolerances of a run to the error that one step may make."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from subdiff._types import Array
+from subdiff.caputo.base import ErrorLaw
 from subdiff.errors import ArgumentError
 from subdiff.meshes.base import Tolerance
 
@@ -14,45 +17,51 @@ class Allowance:
     """Turns the largest magnitude of each species into the error allowed in it."""
 
     def __init__(
-        self, tolerance: Tolerance | None, orders: tuple[float, float], newton_tol: float | None
+        self, tolerance: Tolerance | None, law: ErrorLaw, newton_tol: float | None
     ) -> None:
         self.adaptive = tolerance is not None
         self._tolerance = tolerance or Tolerance(0.0, 0.0)
-        self._newton_tol = newton_tol
-        self.order, overall = orders
-        # A step errs by τ^order and the run by τ^overall. For the run to meet a relative tolerance
-        # ε, a step must meet ε^(order/overall).
-        self._excess = self.order / overall - 1
-        self.scale = 0.0  # the largest magnitude so far, for the default atol
+        self._law, self._newton_tol = law, newton_tol
+        self.scales = np.zeros(1)  # the largest magnitudes so far, for the default atol
+        self.borrowing = np.zeros(1)  # 1 for a species that starts at 0, with no scale of its own
 
     def begin(self, peaks: Array) -> None:
-        """Take the scale from the initial data, and refuse what float64 cannot give."""
-        self.scale = float(peaks.max())
-        if self.adaptive and self.scale and self.for_run(peaks).max() < 0.99e-13 * self.scale:
+        """Take the scales from the initial data, and refuse what float64 cannot give."""
+        self.scales, self.borrowing = peaks, np.where(peaks == 0, 1.0, 0.0)
+        if self.adaptive and (self.for_run(peaks) < 0.99e-13 * peaks).any():
             raise ArgumentError(
                 f"atol={self._tolerance.atol} is below what float64 can give for data of size "
-                f"{self.scale:g}; use at least {1e-13 * self.scale:g}, or a positive rtol."
+                f"{peaks.max():g}; use at least {1e-13 * peaks.max():g}, or a positive rtol."
             )
+
+    def _at_least(self, sizes: Array, share: float) -> Array:
+        """Keep a species that may be mere noise from being resolved as if it were not."""
+        return np.maximum(sizes, share * float(sizes.max()) * self.borrowing)
 
     def for_run(self, peaks: Array) -> Array:
         """Return atol + rtol max|u|."""
         rtol, atol = self._tolerance.rtol, self._tolerance.atol
-        return (1e-3 * rtol * self.scale if atol is None else atol) + rtol * peaks + _TINY
+        absolute = 1e-3 * rtol * self._at_least(self.scales, 1e-4) if atol is None else atol
+        return absolute + rtol * peaks + _TINY
 
     def for_step(self, peaks: Array) -> Array:
         """Return the error allowed in one step."""
         allowed = self.for_run(peaks)
-        allowed *= (allowed / np.maximum(peaks, allowed)) ** self._excess
-        return np.maximum(allowed, _ROUNDING * (peaks + 0.01 * float(peaks.max())))
+        size = np.maximum(peaks, allowed)
+        allowed = size * self._law.for_step(allowed / size)
+        return np.maximum(allowed, _ROUNDING * self._at_least(peaks, 0.01))
 
     def for_newton(self, peaks: Array, smooth: bool) -> tuple[Array, Array]:
         """Return the error that Newton's method aims at, and the one that it may settle for."""
-        floor = 0.1 * _ROUNDING * float(peaks.max()) + _TINY
+        sizes = self._at_least(np.where(peaks > 0, peaks, peaks.max()), 1e-4)
+        floor = 0.1 * _ROUNDING * sizes + _TINY
         if not self.adaptive:
-            goal = np.maximum((self._newton_tol or 1e-12) * peaks, floor)
+            goal = np.maximum((self._newton_tol or 1e-12) * sizes, floor)
             return goal, goal
         # An error that is not smooth over the stages is magnified in the defect.
         enough = np.maximum((0.05 if smooth else 0.005) * self.for_step(peaks), floor)
         # Where it comes cheaply, go on until the result hardly depends on the linear solver.
-        goal = np.clip((self._newton_tol or 1e-8) * float(peaks.max()), floor, enough)
+        goal = np.clip(
+            (self._newton_tol or 1e-8) * np.maximum(sizes, 1e-3 * self.scales), floor, enough
+        )
         return goal, goal if self._newton_tol else enough

@@ -1,11 +1,14 @@
 """The checkpoint format: a ZIP archive of a JSON header and .npy arrays; see docs/formats.md."""
 
+from __future__ import annotations
+
 import io
 import json
 import math
+import shutil
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -53,6 +56,23 @@ def check_target(path: Path) -> None:
         probe = partial_path(path.resolve())
         probe.touch()
         probe.unlink()
+
+
+def set_aside(path: Path, run: str) -> bool:
+    """Keep another run's checkpoint under a second name; tell whether there is one."""
+    if not path.exists() or not path.stat().st_size:
+        return False
+    with suppress(zipfile.BadZipFile, KeyError, ValueError), zipfile.ZipFile(path) as archive:
+        if json.loads(archive.read(_HEADER))["run"] == run:
+            return False
+    old = path.with_name(path.name + ".old")
+    check_target(old)
+    with atomically(old) as partial:
+        try:
+            partial.hardlink_to(path.resolve())
+        except OSError:
+            shutil.copyfile(path, partial)
+    return True
 
 
 def write(

@@ -1,12 +1,15 @@
 """Writing files so that a failure destroys nothing."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from subdiff import _checks as check
-from subdiff.errors import ArgumentTypeError, OutputError, SubdiffError
+from subdiff._workspace import Workspace
+from subdiff.errors import ArgumentError, ArgumentTypeError, OutputError, SubdiffError
 
 
 def as_path(path: object) -> Path:
@@ -54,6 +57,12 @@ def flush(path: Path) -> None:
     """Wait until a file is on the disk."""
     with path.open("rb+") as file:
         os.fsync(file.fileno())
+
+
+def claim(path: Path, owner: object, work: Workspace) -> None:
+    """Raise if another observer of this run writes to the same file."""
+    if work.get(("file", path.resolve()), lambda: owner) is not owner:
+        raise ArgumentError(f"two observers have path='{path}'; give each its own.")
 
 
 def refuse_overwrite(path: Path, overwrite: bool) -> None:

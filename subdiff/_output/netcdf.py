@@ -62,7 +62,7 @@ class FrameFile:
             file.createVariable("time", "f8", ("time",))
         self._attach()
 
-    def reopen(self, run: str, t: float, written: int) -> bool:
+    def reopen(self, run: str, t: float, written: int, limit: float) -> bool:
         """Continue this run's file after its frames up to time t; tell whether there is one."""
         try:
             with self._open(self._path) as file:
@@ -74,6 +74,11 @@ class FrameFile:
         if version > layout.VERSION:
             raise OutputError(
                 f"path='{self._path}' is from a newer subdiff; upgrade to continue it."
+            )
+        if times.size and times.max() > limit:
+            raise OutputError(
+                f"path='{self._path}' has frames up to t={times.max()}, which this run, to "
+                f"t_end={limit}, would drop; choose another path, or pass overwrite=True."
             )
         # In a file cut short, the frames that are gone read as zeros.
         sound = np.logical_and.accumulate(np.diff(times, prepend=-1.0) > 0)

@@ -13,6 +13,7 @@ from subdiff._output import layout
 from subdiff._types import Array
 from subdiff.errors import ArgumentError
 from subdiff.space.elements import NodeSet
+from subdiff.space.grids import StructuredGrid
 
 with needs_extra("plot", "plotting"):
     from matplotlib import colormaps, pyplot
@@ -52,7 +53,13 @@ class _View:
         self.structured, self.note = dims == tuple(coordinates), ""
         if section is None and len(dims) == 3 and self.structured:
             section = {dims[2]: float(np.median(self.x[dims[2]]))}
-        for name, position in (section or {}).items():
+        for k, axis in enumerate(grid._axes if isinstance(grid, StructuredGrid) else ()):
+            if axis.periodic:  # close the last cell
+                self.x[axis.name] = np.append(self.x[axis.name], axis.high)
+                self.frames = np.concatenate([self.frames, self.frames.take([0], 2 + k)], 2 + k)
+        for name, position in check.instance(
+            "section", section or {}, Mapping, '{"z": 0.5}'
+        ).items():
             self._cut(name, check.real(f"section[{name!r}]", position))
         if len(self.x) > 2:
             raise ArgumentError("this 3-D solution cannot be plotted; use to_vtk() and ParaView.")
@@ -85,7 +92,9 @@ class _View:
         ((axis, x),) = self.x.items()
         order, lines = np.argsort(x), []
         for i, name in enumerate(self.names):
-            words = [name] * (len(self.names) > 1) + [f"t = {self.t[k]:.4g}"] * timed
+            # With several frames, colours tell the time and dashes the species.
+            words = [name] * (len(self.names) > 1 and (not timed or not i or not k))
+            words += [f"t = {self.t[k]:.4g}"] * (timed and bool(words or len(self.names) == 1))
             look = {"label": ", ".join(words) or None, "linestyle": _DASHES[i % 4 if timed else 0]}
             lines += ax.plot(x[order], self.frames[k, i][order], **_merged(look, style))
         ax.set(xlabel=axis, ylabel=", ".join(self.names))
@@ -204,5 +213,7 @@ def plot_errors(steps: Array, errors: Array, orders: Array, ax: Axes | None, sty
     label = f"order {orders[-1]:.2f}" if orders.size else None
     ax.loglog(steps, errors, **({"marker": "o", "label": label} | style))
     ax.set(xlabel="steps", ylabel="error")
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
+    ax.set_xticks(steps, [f"{n:g}" for n in steps])
     _legend(ax)
     return ax

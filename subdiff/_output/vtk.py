@@ -5,6 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 from xml.etree import ElementTree
+from xml.sax.saxutils import escape
 
 import numpy as np
 
@@ -50,7 +51,9 @@ def write_vtk(solution: Solution, path: object, overwrite: bool) -> Path:
     for file in (index, *files):
         refuse_overwrite(file, overwrite)
     points, cells = np.pad(grid._nodes(), ((0, 0), (0, 3 - len(grid.x)))), [_cells(grid)]
-    names = solution.species or ("u",)
+    names = [
+        escape(name, {'"': "&quot;"}) for name in solution.species or ("u",)
+    ]  # meshio does not
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
     for file, t, frame in zip(files, times.tolist(), frames, strict=True):

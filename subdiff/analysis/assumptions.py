@@ -1,5 +1,7 @@
 """The assumptions of the convergence theorem, and the discrete Grönwall bound."""
 
+from __future__ import annotations
+
 import math
 
 import attrs

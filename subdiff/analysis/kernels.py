@@ -1,5 +1,7 @@
 """The discrete kernels a, A and P."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 

@@ -1,5 +1,7 @@
 """Alikhanov's L2-1σ formula on nonuniform meshes."""
 
+from __future__ import annotations
+
 import math
 
 import attrs
@@ -8,7 +10,7 @@ import numpy as np
 from subdiff import _checks as check
 from subdiff._types import Array
 from subdiff._workspace import Snapshot
-from subdiff.caputo.base import Memory, RunPlan, StepRule
+from subdiff.caputo.base import ErrorLaw, Memory, RunPlan, StepRule
 from subdiff.caputo.exponentials import LEAST_TOL
 from subdiff.caputo.history import History, stored_fields
 from subdiff.caputo.kernels import PowerSum
@@ -52,8 +54,8 @@ class Alikhanov(KernelScheme):
     def _memory(self, kernel: PowerSum, plan: RunPlan) -> Memory:
         return _AlikhanovMemory(self, kernel, plan)
 
-    def _orders(self) -> tuple[float, float]:
-        return 2, 2
+    def _error_law(self, t_end: float) -> ErrorLaw:
+        return ErrorLaw(2)
 
     def _stored_fields(self, plan: RunPlan) -> tuple[int, str]:
         return max(stored_fields(k, self.tol, plan, 2) for k in self._kernels) + 3, FEWER_MODES

@@ -1,9 +1,12 @@
 """The abstract Caputo approximation, and the memory that it makes for a run."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
 import attrs
+import numpy as np
 
 from subdiff._describe import Json, describe
 from subdiff._types import Array, Shape
@@ -57,7 +60,21 @@ class StepRule:
     weights: Array
     history: Array
     # The same formula at other points of the step, where the defect shows the error.
-    _probes: "StepRule | None" = attrs.field(default=None, repr=False, init=False)
+    _probes: StepRule | None = attrs.field(default=None, repr=False, init=False)
+
+
+@attrs.frozen
+class ErrorLaw:
+    """A step errs by τ^order, and N of them by min(N, gain · N^loss) times that."""
+
+    order: float
+    loss: float = 0.0
+    gain: float = 1.0
+
+    def for_step(self, error: Array) -> Array:
+        """Return the relative error of a step that gives a run this one."""
+        power = self.order / (self.order - self.loss)
+        return np.maximum((error / self.gain) ** power, error ** (self.order / (self.order - 1)))
 
 
 class Memory(ABC):
@@ -99,8 +116,8 @@ class CaputoApproximation(ABC):
     def start(self, plan: RunPlan) -> Memory:
         """Return an empty memory for a new run."""
 
-    def _orders(self) -> tuple[float, float]:
-        """Return the orders of the estimated error of one step, and of the error of a run."""
+    def _error_law(self, t_end: float) -> ErrorLaw:
+        """Return how the estimated errors of steps add up."""
         raise ArgumentError(
             f"caputo={type(self).__name__} has no error estimate, which AdaptiveMesh needs; use a "
             "fixed mesh, or one of FastL1, DirectL1, Alikhanov and Collocation."

@@ -1,5 +1,7 @@
 """Collocation at the right Radau points."""
 
+from __future__ import annotations
+
 from functools import lru_cache
 from typing import ClassVar
 
@@ -11,7 +13,7 @@ from scipy import special
 from subdiff import _checks as check
 from subdiff._types import Array
 from subdiff._workspace import Snapshot
-from subdiff.caputo.base import Memory, RunPlan, StepRule
+from subdiff.caputo.base import ErrorLaw, Memory, RunPlan, StepRule
 from subdiff.caputo.exponentials import LEAST_TOL
 from subdiff.caputo.history import History, stored_fields
 from subdiff.caputo.kernels import PowerSum
@@ -58,10 +60,11 @@ class Collocation(KernelScheme):
         probes = self._probe_nodes(plan, *sorted({edges[1] / 2, (edges[-2] + 1) / 2}))
         return CollocationMemory(kernel, self.tol, plan, self.degree, probes)
 
-    def _orders(self) -> tuple[float, float]:
+    def _error_law(self, t_end: float) -> ErrorLaw:
+        if self.degree == 1:
+            return self._linear_law(t_end)
         # Towards α = 1 the errors of successive steps cancel more and more, as in Radau IIA.
-        loss = self._top_order if self.degree == 1 else min(self._top_order, 0.5)
-        return self.degree + 1, self.degree + 1 - loss
+        return ErrorLaw(self.degree + 1, min(self._top_order, 0.5))
 
     def _stored_fields(self, plan: RunPlan) -> tuple[int, str]:
         history = max(stored_fields(k, self.tol, plan, self.degree) for k in self._kernels)

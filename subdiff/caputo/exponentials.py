@@ -6,6 +6,8 @@ own Gauss rule. The fast ones are cut off where they have died out at the shorte
 interest, so the ladder can be lengthened or shortened at any time.
 """
 
+from __future__ import annotations
+
 import math
 
 import attrs
@@ -99,7 +101,7 @@ class Ladder:
             self._modes = np.hstack([self._modes, [nodes + self.kernel.rate, weights]])
         return self._modes[0, :count], self._modes[1, :count]
 
-    def carry_over(self, modes: Array, later: "Ladder") -> Array:
+    def carry_over(self, modes: Array, later: Ladder) -> Array:
         """Return the rows of modes of this ladder as those of one with a later horizon."""
         if not len(modes):
             return modes

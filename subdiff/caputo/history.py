@@ -9,6 +9,8 @@ a lag of at least that interval's length: faster modes can be dropped, and if sh
 for them again, they start from zero.
 """
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Memory kernels k, for derivatives of the form ∫ k(t - s) u'(s) ds."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from functools import cached_property

@@ -1,5 +1,7 @@
 """The L1 formula: u is taken as linear on each step."""
 
+from __future__ import annotations
+
 import math
 
 import attrs
@@ -9,7 +11,7 @@ from numpy.typing import ArrayLike
 from subdiff import _checks as check
 from subdiff._types import Array
 from subdiff._workspace import Snapshot
-from subdiff.caputo.base import Memory, RunPlan, StepRule
+from subdiff.caputo.base import ErrorLaw, Memory, RunPlan, StepRule
 from subdiff.caputo.collocation import CollocationMemory
 from subdiff.caputo.exponentials import LEAST_TOL, Ladder, exponential_means
 from subdiff.caputo.history import History, stored_fields
@@ -64,8 +66,8 @@ class _L1(KernelScheme):
             memory.accept(increment)
         return result
 
-    def _orders(self) -> tuple[float, float]:
-        return 2, 2 - self._top_order
+    def _error_law(self, t_end: float) -> ErrorLaw:
+        return self._linear_law(t_end)
 
 
 @attrs.frozen(slots=False)

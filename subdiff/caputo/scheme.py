@@ -1,5 +1,7 @@
 """What the built-in schemes share: a kernel, or one for each species."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -12,7 +14,7 @@ from subdiff import _checks as check
 from subdiff._describe import Json
 from subdiff._types import Array, Shape
 from subdiff._workspace import Snapshot
-from subdiff.caputo.base import CaputoApproximation, Memory, RunPlan, StepRule
+from subdiff.caputo.base import CaputoApproximation, ErrorLaw, Memory, RunPlan, StepRule
 from subdiff.caputo.kernels import MemoryKernel, PowerSum, as_kernel, power_sum
 from subdiff.errors import ArgumentError
 
@@ -66,7 +68,14 @@ class KernelScheme(CaputoApproximation):
         if plan.times is not None:
             return ()
         # Near order 1, a jump in the data just after the start leaves no trace further on.
-        return (1e-9, *nodes) if self._top_order > 0.8 else nodes
+        return (
+            (1e-9, *nodes) if self._top_order > 0.8 or any(k.rate for k in self._kernels) else nodes
+        )
+
+    def _linear_law(self, t_end: float) -> ErrorLaw:
+        """Return the law of L1, which turns into backward Euler as tempered memory fades."""
+        gain = max((1 + k.rate * t_end) ** (1 - k.top_order) for k in self._kernels)
+        return ErrorLaw(2, self._top_order, gain)
 
     def _kernel_values(self, t: float) -> list[float]:
         return [kernel.value(t) for kernel in self._kernels]

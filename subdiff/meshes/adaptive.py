@@ -1,5 +1,7 @@
 """Steps chosen during the run, from an estimate of the error."""
 
+from __future__ import annotations
+
 import array
 import bisect
 import math
@@ -10,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from subdiff import _checks as check
 from subdiff._types import Array
-from subdiff.errors import ArgumentError, CheckpointError, StepError
+from subdiff.errors import ArgumentError, StepError
 from subdiff.meshes.base import Clock, TimeMesh, Tolerance
 
 _LEAST_RTOL = 1e-13
@@ -31,7 +33,7 @@ class AdaptiveMesh(TimeMesh):
         The tolerance relative to the largest magnitude of each species: at least 1e-13, or 0.
     atol : float, optional
         The absolute tolerance. By default it follows the scale of the problem: ``rtol / 1000``
-        times the largest magnitude that the solution has had.
+        times the largest magnitude that each species has had.
     breakpoints : array_like
         Times at which data jump or kink. The run lands on each, and the step that ends there
         sees the data from before it.
@@ -103,6 +105,7 @@ class _Controller(Clock):
 
     def next_time(self, t: float) -> float:
         if self.steps >= self._max_steps:
+            self.exhausted = True
             raise StepError(
                 f"the run has used up max_steps={self._max_steps}. Raise max_steps, loosen rtol, "
                 "or use a scheme of higher order, such as Collocation."
@@ -179,8 +182,7 @@ class _Controller(Clock):
         return np.array([self._wanted, self._ideal, self._wary])
 
     def restore(self, taken: Array, snapshot: Array) -> None:
-        if taken[-1] > self.t_end:
-            raise CheckpointError(f"it is at t={taken[-1]}, past t_end={self.t_end}; raise t_end.")
+        self._check_reach(taken)
         self._taken = array.array("d", taken)
         self.steps = len(taken) - 1
         if snapshot.size:

@@ -1,5 +1,7 @@
 """The abstract time mesh, and the clock that walks along it in a run."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 
 import attrs
@@ -20,7 +22,7 @@ class TimeMesh(ABC):
     def times(self) -> Array:
         """The levels 0 = t_0 < t_1 < ... < t_N that a run lands on."""
 
-    def _clock(self) -> "Clock":
+    def _clock(self) -> Clock:
         return Clock(checked_levels(f"{type(self).__name__}.times", self.times))
 
 
@@ -51,6 +53,7 @@ class Clock:
     """Walks along given levels and accepts every step; adaptive meshes refine this."""
 
     tolerance: Tolerance | None = None
+    exhausted = False  # whether the run ended, between two steps, at its limit on steps
 
     def __init__(self, levels: Array) -> None:
         self.levels = levels
@@ -87,8 +90,13 @@ class Clock:
         """Return what a checkpoint must hold besides the levels taken."""
         return np.empty(0)
 
+    def _check_reach(self, taken: Array) -> None:
+        if taken[-1] > self.t_end * (1 + 1e-14):
+            raise CheckpointError(f"it is at t={taken[-1]}, past t_end={self.t_end}; raise t_end.")
+
     def restore(self, taken: Array, snapshot: Array) -> None:
         """Go on from the levels of a checkpoint."""
+        self._check_reach(taken)
         ours = self.levels[: len(taken)]
         differ = np.flatnonzero(np.abs(ours - taken[: len(ours)]) > 1e-14 * ours)
         if differ.size or len(ours) < len(taken):

@@ -1,5 +1,7 @@
 """Meshes whose levels are all known before the run."""
 
+from __future__ import annotations
+
 import math
 from functools import cached_property
 

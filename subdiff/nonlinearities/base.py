@@ -1,5 +1,7 @@
 """The abstract reaction term."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 
 from subdiff._types import Array, Coordinates, Values

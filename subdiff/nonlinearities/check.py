@@ -1,5 +1,7 @@
 """Checking a derivative against its function."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

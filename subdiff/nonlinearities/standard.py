@@ -1,5 +1,7 @@
 """The built-in reaction terms."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import attrs

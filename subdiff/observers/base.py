@@ -1,6 +1,9 @@
 """The abstract observer, and the state that it sees."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable
+from enum import IntEnum
 from typing import ClassVar, Protocol, TypeVar
 
 import attrs
@@ -95,6 +98,17 @@ class State:
         return f"State(step={self.step}, t={self.t:g}, u of shape {self.u.shape})"
 
 
+class Turn(IntEnum):
+    """The order of observers.
+
+    Files wait for the others to start, and a checkpoint must hold what all have made of its step.
+    """
+
+    WATCH = 0
+    WRITE = 1
+    CHECKPOINT = 2
+
+
 class Observer:
     """Watches a run. Subclasses give any of the three hooks.
 
@@ -105,7 +119,10 @@ class Observer:
     ...         state.record("peak", state.u.max())
     """
 
-    _saves_run: ClassVar[bool] = False
+    _turn: ClassVar[Turn] = Turn.WATCH
+
+    def _check(self, state: State) -> None:
+        """Refuse bad settings before any observer has touched a file."""
 
     def on_start(self, state: State) -> None:
         """Called with the initial data, or with the state from which a run is resumed."""

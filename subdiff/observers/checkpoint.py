@@ -1,5 +1,7 @@
 """The observer that saves a run, so that it can be resumed."""
 
+from __future__ import annotations
+
 import time
 from typing import ClassVar
 
@@ -7,9 +9,9 @@ import attrs
 
 from subdiff import _checks as check
 from subdiff._output import checkpoint
-from subdiff._output.files import as_path
+from subdiff._output.files import as_path, claim
 from subdiff._types import FilePath
-from subdiff.observers.base import Observer, State
+from subdiff.observers.base import Observer, State, Turn
 
 
 @attrs.define
@@ -22,13 +24,14 @@ class _LastWrite:
 class Checkpoint(Observer):
     """Saves the whole state of a run, history included, for `Stepper.resume`.
 
-    It writes on its schedule and when the run ends without an error. Each write replaces the last
-    atomically, so a kill or a full disk leaves the last good checkpoint.
+    It writes on its schedule, and when the run ends, is stopped or reaches ``max_steps``; not after
+    other errors or Ctrl-C. Each write replaces the last atomically, so a kill or a full disk leaves
+    the last good checkpoint.
 
     Parameters
     ----------
     path : str or path
-        The file. An earlier checkpoint there is replaced; any other file is refused.
+        The file. Another run's checkpoint there is kept as ``NAME.old``; other files are refused.
     every : int, optional
         Write every so many steps.
     seconds : float, optional
@@ -38,7 +41,7 @@ class Checkpoint(Observer):
     path: FilePath
     every: int | None = None
     seconds: float | None = attrs.field(default=None, kw_only=True)
-    _saves_run: ClassVar[bool] = True
+    _turn: ClassVar[Turn] = Turn.CHECKPOINT
 
     def __attrs_post_init__(self) -> None:
         as_path(self.path)
@@ -47,11 +50,18 @@ class Checkpoint(Observer):
         if self.seconds is not None:
             check.settle(self, seconds=check.positive("seconds", self.seconds))
 
-    def on_start(self, state: State) -> None:
+    def _check(self, state: State) -> None:
         state._run.snapshot()  # a scheme that cannot be saved says so now
+        claim(as_path(self.path), self, state._run.work)
         if state.operator.grid._team.is_root:
             checkpoint.check_target(as_path(self.path))
+
+    def on_start(self, state: State) -> None:
         self._last(state)
+        # Left in place until our first write, another run's checkpoint would pass for ours.
+        team = state.operator.grid._team
+        if team.max(team.is_root and checkpoint.set_aside(as_path(self.path), state._run.name)):
+            self._write(state)
 
     def on_step(self, state: State) -> None:
         due = self.every is not None and state.step % self.every == 0
@@ -63,7 +73,8 @@ class Checkpoint(Observer):
 
     def on_finish(self, state: State) -> None:
         # An exception may have come in the middle of a step's bookkeeping.
-        if not state.failed and state.step != self._last(state).step:
+        sound = not state.failed or state._run.clock.exhausted
+        if sound and state.step != self._last(state).step:
             self._write(state)
 
     def _last(self, state: State) -> _LastWrite:

@@ -1,5 +1,7 @@
 """What the observers of a run leave behind."""
 
+from __future__ import annotations
+
 import array
 
 import numpy as np

@@ -1,13 +1,21 @@
 """The observer that streams frames to a NetCDF file."""
 
+from __future__ import annotations
+
+import logging
+import math
+from typing import ClassVar
+
 import attrs
 import numpy as np
 
-from subdiff._output.files import as_path
+from subdiff._output.files import as_path, claim
 from subdiff._output.netcdf import FrameFile
 from subdiff._types import FilePath
-from subdiff.observers.base import State
+from subdiff.observers.base import State, Turn
 from subdiff.observers.schedule import Scheduled
+
+logger = logging.getLogger("subdiff")
 
 
 @attrs.frozen(slots=False, eq=False, repr=False)
@@ -31,20 +39,29 @@ class NetCDFWriter(Scheduled):
 
     path: FilePath
     overwrite: bool = attrs.field(default=False, kw_only=True)
+    _turn: ClassVar[Turn] = Turn.WRITE
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
         as_path(self.path)
 
+    def _check(self, state: State) -> None:
+        claim(as_path(self.path), self, state._run.work)
+        self._file(state)
+        list(self._due(state))
+
     def on_start(self, state: State) -> None:
-        due = list(self._due(state))  # bad times are refused before the file is made
         file, run = self._file(state), state._run
         if state.operator.grid._team.is_root:
             written = int(run.work.notes.get(self._note, (0,))[0])
-            if not (run.resumed and file.reopen(run.name, state.t, written)):
+            limit = math.inf if self.overwrite else state.t_end
+            if not (run.resumed and file.reopen(run.name, state.t, written, limit)):
                 file.create(run.name, run.settings(), self.overwrite)
-        for t, u in due:
-            file.append(t, u)
+                if written:
+                    logger.warning(
+                        "%s starts anew, without the frames up to t=%g", self.path, state.t
+                    )
+        self.on_step(state)
 
     def on_step(self, state: State) -> None:
         for t, u in self._due(state):

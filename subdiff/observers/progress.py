@@ -1,5 +1,7 @@
 """A progress bar."""
 
+from __future__ import annotations
+
 import time
 
 import attrs
@@ -35,7 +37,7 @@ class Progress(Observer):
     def on_finish(self, state: State) -> None:
         self._bar(state).close(state)
 
-    def _bar(self, state: State) -> "_Bar":
+    def _bar(self, state: State) -> _Bar:
         return state.cache(self, lambda: _Bar(self.description, state))
 
 

@@ -1,5 +1,7 @@
 """When an observer acts, apart from what it does."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 
 import attrs
@@ -34,6 +36,6 @@ class Scheduled(Observer):
                 yield state.t, state.u
             return
         times = state.cache((self, "at"), lambda: check.within_run("at", self.at, state.t_end))
-        start = np.searchsorted(times, state.t_previous, "right") if state.step else 0
+        start = np.searchsorted(times, state.t_previous, "right") if state.step or not fresh else 0
         for t in times[start : np.searchsorted(times, state.t, "right")].tolist():
             yield t, state.interpolate(t)

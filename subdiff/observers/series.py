@@ -1,5 +1,7 @@
 """Observers that measure something, and record it as a time series."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial

@@ -1,5 +1,7 @@
 """A box that is split over MPI ranks."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import Any
 

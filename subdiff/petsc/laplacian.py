@@ -1,5 +1,7 @@
 """The Laplacian on a box that is split over MPI ranks."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import attrs

@@ -1,5 +1,7 @@
 """Importing and initialising PETSc and MPI."""
 
+from __future__ import annotations
+
 import sys
 
 from subdiff.errors import MissingExtraError

@@ -1,5 +1,7 @@
 """The geometric multigrid hierarchy of a DMDA."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any

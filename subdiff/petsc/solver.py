@@ -1,5 +1,7 @@
 """Linear solves on PETSc's KSP."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any

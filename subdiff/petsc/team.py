@@ -4,6 +4,8 @@ Every collective call is preceded by a roll call. A rank that has failed answers
 whichever it is, with that news, so no rank is left waiting in a collective for it.
 """
 
+from __future__ import annotations
+
 import math
 import sys
 import time

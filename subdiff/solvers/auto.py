@@ -1,5 +1,7 @@
 """The default solver."""
 
+from __future__ import annotations
+
 import logging
 import math
 from collections.abc import Callable
@@ -13,7 +15,7 @@ from subdiff.solvers.base import LinearSolver, ShiftedSystem
 from subdiff.solvers.direct import BandedSolver, is_tridiagonal
 from subdiff.solvers.krylov import KrylovSolver
 from subdiff.solvers.reuse import Multigrid, ReusedLU
-from subdiff.solvers.transform import bases, is_separable, solve_in
+from subdiff.solvers.transform import bases, solve_in
 from subdiff.space.base import SpatialOperator
 
 logger = logging.getLogger("subdiff")
@@ -47,7 +49,7 @@ def _choose(operator: SpatialOperator) -> LinearSolver:
     elif is_tridiagonal(operator):
         solver = BandedSolver()
     else:
-        solver = _TransformFirst(operator) if is_separable(operator) else _general(operator)
+        solver = _TransformFirst(operator) if operator._separable else _general(operator)
     logger.debug("linear systems go to %s", type(solver).__name__)
     return solver
 

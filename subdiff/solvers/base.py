@@ -1,5 +1,7 @@
 """The abstract linear solver, and the system that it is given."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable

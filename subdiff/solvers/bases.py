@@ -1,5 +1,7 @@
 """The sine, cosine and Fourier bases in which a constant-coefficient Laplacian is diagonal."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -67,7 +69,7 @@ class Basis:
         self._double = _Transform(lines, np.float64)
 
     @cached_property
-    def _single(self) -> "_Transform":
+    def _single(self) -> _Transform:
         return _Transform(self._lines, np.float32)
 
     def solve(self, shift: complex, rhs: Vector, single: bool = False) -> Vector:

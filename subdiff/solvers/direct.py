@@ -1,5 +1,7 @@
 """Direct solvers: sparse LU, and banded elimination."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import Any

@@ -1,5 +1,7 @@
 """The Krylov iteration that the preconditioned solvers share."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +25,24 @@ def iterate(
     residual of this system is close to the error, which is what the tolerance is meant for; it is
     brought down to ``margin`` times the tolerance.
     """
+    sizes = system._workspace.species_sizes
+    if sizes is None:
+        return _iterate(system, product, first, budget, margin)
+    # Species may differ by many decades: measure each against its own size.
+    sizes = np.maximum(sizes, np.abs(first).reshape(len(sizes), -1).max(axis=1))
+    units = np.where(sizes > 0, sizes, sizes.max() or 1.0).reshape(-1, *[1] * (first.ndim - 1))
+    units = np.maximum(units / units.max(), 1e-100)
+    z = _iterate(system, lambda z: product(units * z) / units, first / units, budget, margin)
+    return None if z is None else units * z
+
+
+def _iterate(
+    system: ShiftedSystem,
+    product: Callable[[Vector], Vector],
+    first: Vector,
+    budget: int,
+    margin: float,
+) -> Vector | None:
     size = float(np.linalg.norm(first))
     tolerance = max(margin * (system.atol + system.rtol * size), 2e-15 * size)
     system.count(iterations=1)

@@ -1,5 +1,7 @@
 """SciPy's Krylov methods, with a preconditioner of the user's."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Literal, get_args
 

@@ -1,5 +1,7 @@
 """Solvers that keep a costly preconditioner over many steps."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial

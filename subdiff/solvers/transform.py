@@ -1,5 +1,7 @@
 """The transform-preconditioned iteration, for boxes with constant coefficients."""
 
+from __future__ import annotations
+
 import attrs
 import numpy as np
 
@@ -36,7 +38,7 @@ class TransformSolver(LinearSolver):
         check.settle(self, max_iterations=check.integer("max_iterations", self.max_iterations, 1))
 
     def check(self, operator: SpatialOperator) -> None:
-        if not is_separable(operator):
+        if not operator._separable:
             raise self._misfit(
                 operator, "a Laplacian on a Grid, with constant diffusivity and no Robin side"
             )
@@ -51,11 +53,6 @@ class TransformSolver(LinearSolver):
                 "varies too much. Leave solver out, so that another can take over."
             )
         return z
-
-
-def is_separable(operator: SpatialOperator) -> bool:
-    """Tell whether `TransformSolver` fits."""
-    return all(part._lines is not None for part in operator._parts)
 
 
 def bases(operator: SpatialOperator) -> list[Basis]:

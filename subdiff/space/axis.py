@@ -1,5 +1,7 @@
 """One axis of a structured grid, seen as control volumes around equally spaced nodes."""
 
+from __future__ import annotations
+
 import attrs
 import numpy as np
 

@@ -1,5 +1,7 @@
 """The abstract spatial operator."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -83,12 +85,21 @@ class SpatialOperator(ABC):
     def __repr__(self) -> str:
         return brief(self)
 
+    def _keeps(self, base: type, *methods: str) -> bool:
+        """Tell whether these methods are those of ``base``, so that its shortcuts still hold."""
+        return all(getattr(type(self), name) is getattr(base, name) for name in methods)
+
+    @property
+    def _separable(self) -> bool:
+        """Whether each species has `_lines`, and they tell the whole story."""
+        return self._lines is not None
+
     @property
     def _lead(self) -> Shape:
         return (len(self.species),) if self.species else ()
 
     @property
-    def _parts(self) -> tuple["SpatialOperator", ...]:
+    def _parts(self) -> tuple[SpatialOperator, ...]:
         """The operator of each species."""
         return (self,)
 
@@ -139,7 +150,7 @@ class SpatialOperator(ABC):
         """The one-dimensional operators whose sum is A, if it is such a sum."""
         return None
 
-    def _flux(self, side: str) -> "Callable[[Array, float, Callable[[], Array]], float]":
+    def _flux(self, side: str) -> Callable[[Array, float, Callable[[], Array]], float]:
         """Return the flux out through a side, as a function of u, t and a lazy M (D^α u - F)."""
         raise ArgumentError(
             f"side={side!r}: {type(self).__name__} has no named sides; "

@@ -1,5 +1,7 @@
 """Boundary conditions, and their assignment to the sides of a grid."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from typing import TypeAlias
@@ -16,7 +18,9 @@ from subdiff.space.axis import cut
 from subdiff.space.grids import StructuredGrid
 
 
-class _Condition:
+class BoundaryCondition:
+    """The common type of `Dirichlet`, `Neumann` and `Robin`; not meant for subclassing."""
+
     __repr__ = brief
 
     def __attrs_post_init__(self) -> None:
@@ -24,7 +28,7 @@ class _Condition:
 
 
 @attrs.frozen(slots=False, eq=False, repr=False)
-class Dirichlet(_Condition):
+class Dirichlet(BoundaryCondition):
     """The condition u = value.
 
     Parameters
@@ -37,7 +41,7 @@ class Dirichlet(_Condition):
 
 
 @attrs.frozen(slots=False, eq=False, repr=False)
-class Neumann(_Condition):
+class Neumann(BoundaryCondition):
     """The condition k ∂u/∂n = value, with n outward: a positive value flows in.
 
     Parameters
@@ -50,7 +54,7 @@ class Neumann(_Condition):
 
 
 @attrs.frozen(slots=False, eq=False, repr=False)
-class Robin(_Condition):
+class Robin(BoundaryCondition):
     """The condition k ∂u/∂n + coefficient · u = value, with n outward.
 
     Parameters
@@ -70,7 +74,7 @@ class Robin(_Condition):
 
 
 Condition: TypeAlias = Dirichlet | Neumann | Robin
-Boundary: TypeAlias = Condition | Mapping[str, Condition]
+Boundary: TypeAlias = BoundaryCondition | Mapping[str, BoundaryCondition]
 """One condition for all sides, or a dict keyed ``"x"``, ``"x-"``, ``"x+"``, ``"y"``, ..."""
 
 

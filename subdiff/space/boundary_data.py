@@ -1,5 +1,7 @@
 """The data of all sides, gathered in the form that a step needs."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from subdiff import _checks as check
@@ -12,7 +14,7 @@ class DirichletData:
     """The values at the fixed nodes, as a function of time; at a corner the later axis wins."""
 
     def __init__(self, sides: list[Side], grid: StructuredGrid, fixed: Indices) -> None:
-        numbers = np.zeros(grid.shape, np.intp)
+        numbers = np.full(grid.shape, len(fixed))  # a spare place, for nodes that a subclass frees
         numbers.put(fixed, np.arange(len(fixed)))
         self._places = [(side, numbers[side.index].copy()) for side in sides]
         self._count = len(fixed)
@@ -23,10 +25,10 @@ class DirichletData:
     def __call__(self, t: float) -> Array:
         if self._steady is not None:
             return self._steady
-        values = np.zeros(self._count)
+        values = np.zeros(self._count + 1)
         for side, places in self._places:
             values[places] = side.value(t)
-        return values
+        return values[:-1]
 
 
 class Inflow:

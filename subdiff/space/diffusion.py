@@ -1,5 +1,7 @@
 """Diffusion and advection on structured grids."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import cached_property, partial
 
@@ -90,12 +92,6 @@ class Laplacian(SpatialOperator):
     def _stencil(self) -> Stencil:
         return Stencil(self.grid, self._diffusivities, self._velocities, [*self._sides.values()])
 
-    @cached_property
-    def _unaltered(self) -> bool:
-        """Whether shortcuts hold, which they may not if a subclass has changed the operator."""
-        changed = (getattr(type(self), m) is not getattr(Laplacian, m) for m in _DEFINING)
-        return not any(changed)
-
     def matrix(self) -> Matrix:
         return self._stencil.matrix.tocsr()
 
@@ -104,7 +100,7 @@ class Laplacian(SpatialOperator):
 
     @cached_property
     def _product(self) -> Callable[[Array], Array]:
-        if type(self).matrix is not Laplacian.matrix:
+        if not self._keeps(Laplacian, "matrix"):
             return partial(SpatialOperator.apply, self)
         # The shortcuts round worse, which matters only where no Dirichlet side drains the errors.
         if self._lines is None or not self._decay:
@@ -124,7 +120,7 @@ class Laplacian(SpatialOperator):
 
     @property
     def _steady_boundary(self) -> bool:
-        ours = type(self).fixed_values is Laplacian.fixed_values
+        ours = self._keeps(Laplacian, "fixed_values")
         return ours and not any(side.varies for side in self._sides_that(fix=True))
 
     def load(self, t: float) -> Array | None:
@@ -141,7 +137,7 @@ class Laplacian(SpatialOperator):
     @cached_property
     def _lines(self) -> tuple[Line, ...] | None:
         grid = self.grid
-        if not self._unaltered or not isinstance(grid, Grid):
+        if not self._keeps(Laplacian, "matrix", "mass", "fixed") or not isinstance(grid, Grid):
             return None
         if self._stencil.rest.any() or any(v.any() for v in self._velocities):
             return None
@@ -180,9 +176,6 @@ class Laplacian(SpatialOperator):
         advected = outward * carried / stencil.volumes[side.axis][side.index] * u[side.index]
         diffused = side.exposure * (side.coefficient * u[side.index] - side.value(t))
         return float((self.grid.weights[side.index] * (advected + diffused)).sum())
-
-
-_DEFINING = ("matrix", "mass", "fixed")
 
 
 @attrs.frozen(slots=False, eq=False, repr=False)

@@ -1,5 +1,7 @@
 """The abstract set of nodes on which fields live."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable

@@ -1,5 +1,7 @@
 """Operators given as matrices, such as those of a finite element code."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -207,6 +209,6 @@ def _cells(value: ArrayLike, dim: int, size: int) -> Indices:
         counts = [count for d, count in CELL_TYPES if d == dim]
         raise ArgumentError(
             f"cells has shape {cells.shape}, but (nodes per cell, cells) is needed, with nodes per "
-            f"cell one of {counts}; transpose it, or leave it out for other elements."
+            f"cell one of {counts}; transpose it if it has one row per cell, or leave it out."
         )
     return cells

@@ -1,5 +1,7 @@
 """Coefficients on the faces between control volumes."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable
 

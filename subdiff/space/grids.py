@@ -1,5 +1,7 @@
 """Structured grids: boxes, and discs or spheres with radial symmetry."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from abc import abstractmethod

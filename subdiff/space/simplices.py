@@ -1,5 +1,7 @@
 """Interpolation on intervals, triangles and tetrahedra."""
 
+from __future__ import annotations
+
 import attrs
 import numpy as np
 

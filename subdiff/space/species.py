@@ -1,5 +1,7 @@
 """Several species on one grid."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from functools import cached_property
 
@@ -81,6 +83,8 @@ class Species(SpatialOperator):
         return sparse.csr_array(sparse.block_diag([identity if m is None else m for m in masses]))
 
     def apply(self, u: Array) -> Array:
+        if not self._keeps(Species, "matrix"):
+            return super().apply(u)
         return np.array([part.apply(field) for part, field in zip(self._parts, u, strict=True)])
 
     def load(self, t: float) -> Array | None:
@@ -100,7 +104,13 @@ class Species(SpatialOperator):
 
     @property
     def _steady_boundary(self) -> bool:
-        return all(part._steady_boundary for part in self._parts)
+        ours = self._keeps(Species, "fixed_values")
+        return ours and all(part._steady_boundary for part in self._parts)
+
+    @property
+    def _separable(self) -> bool:
+        ours = self._keeps(Species, "matrix", "mass", "fixed")
+        return ours and all(part._separable for part in self._parts)
 
     @property
     def _decay(self) -> float:

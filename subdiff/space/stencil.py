@@ -4,6 +4,8 @@ Each node has the control volume that reaches halfway to its neighbours. On a bo
 this is the usual finite-difference Laplacian, with ghost nodes at Neumann and Robin sides.
 """
 
+from __future__ import annotations
+
 import math
 from collections import defaultdict
 from collections.abc import Iterator

@@ -1,5 +1,7 @@
 """The processes that share a field. In a serial run there is one."""
 
+from __future__ import annotations
+
 import math
 from contextlib import AbstractContextManager, nullcontext
 

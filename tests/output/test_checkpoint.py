@@ -110,7 +110,7 @@ def test_a_schedule_by_the_clock(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         fisher(observers=[Ticking(), sd.Checkpoint(path, seconds=450), StopAt(14)]).run(wave)
     assert fisher(sd.CustomMesh(fisher().mesh.times[:11])).resume(path).stats.steps == 10
-    with pytest.raises(sd.CheckpointError, match="level 10"):
+    with pytest.raises(sd.CheckpointError, match="past t_end"):
         fisher(sd.CustomMesh(fisher().mesh.times[:10])).resume(path)
 
 
@@ -229,3 +229,27 @@ def test_a_full_disk_leaves_the_last_checkpoint(tmp_path):
     np.testing.assert_allclose(
         plain.resume(tmp_path / "run.ckpt").final, plain.run(children.u0).final, atol=1e-12
     )
+
+
+@pytest.mark.parametrize("mesh", [sd.UniformMesh(1, 20), sd.AdaptiveMesh(1, 1e-2)])
+def test_an_old_checkpoint_neither_passes_for_the_new_run_nor_is_lost(stored, mesh):
+    before = stored.read_bytes()
+    watchers = [sd.Integral(at=[0, 1]), sd.NetCDFWriter(stored.with_name("a.nc"), at=[0, 1])]
+    stepper = fisher(mesh, source=5, observers=[sd.Checkpoint(stored), *watchers])
+    with pytest.raises(KeyboardInterrupt):
+        attrs.evolve(stepper, observers=[*stepper.observers, StopAt(3)]).run(2, [0, 1])
+    resumed = stepper.resume(stored)
+    np.testing.assert_allclose(resumed.u, fisher(mesh, source=5).run(2, [0, 1]).u, atol=1e-12)
+    assert resumed.series["integral"].values[0] == pytest.approx(2)
+    with xarray.open_dataset(stored.with_name("a.nc")) as frames:
+        np.testing.assert_array_equal(frames.u, resumed.u)
+    assert stored.with_name("run.ckpt.old").read_bytes() == before
+
+
+def test_a_run_that_used_up_its_steps_can_go_on(tmp_path):
+    with pytest.raises(sd.StepError, match="max_steps"):
+        fisher(
+            sd.AdaptiveMesh(1, 1e-2, max_steps=20), observers=[sd.Checkpoint(tmp_path / "a")]
+        ).run(wave)
+    stepper = fisher(sd.AdaptiveMesh(1, 1e-2))
+    np.testing.assert_array_equal(stepper.resume(tmp_path / "a").times, stepper.run(wave).times)

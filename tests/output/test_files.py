@@ -16,7 +16,7 @@ import subdiff as sd
 BOX = sd.Grid([(0, 1), (0, 2)], (4, 6))
 BASIS = skfem.Basis(skfem.MeshTri.init_lshaped().refined(1), skfem.ElementTriP2())
 OPERATORS = {
-    "species": sd.Species({"free": sd.Laplacian(BOX), "Ca²⁺": sd.Laplacian(BOX, 0.1)}),
+    "species": sd.Species({"free": sd.Laplacian(BOX), "Ca²⁺ & Mg": sd.Laplacian(BOX, 0.1)}),
     "sphere": sd.Laplacian(sd.RadialGrid(1, 5, 3)),
     "cube": sd.Laplacian(sd.Grid([(0, 1)] * 3, (2, 3, 4))),
     "elements": sd.MatrixOperator(
@@ -125,3 +125,20 @@ def test_vtk(name, kind, count, tmp_path):
     np.testing.assert_array_equal(np.ravel(list(mesh.point_data.values())), solution.final.ravel())
     with pytest.raises(sd.OutputError, match="overwrite=True"):
         solution.to_vtk(tmp_path / "a.pvd")
+
+
+def test_a_mistake_in_another_observer_leaves_the_file_alone(tmp_path):
+    path = tmp_path / "a.nc"
+    path.write_text("results")
+    for other in (sd.Probes([7]), sd.Checkpoint(tmp_path / "no" / "c")):
+        with pytest.raises(sd.SubdiffError):
+            fisher(observers=[sd.NetCDFWriter(path, overwrite=True), other]).run(wave)
+    assert path.read_text() == "results"
+
+
+def test_an_older_checkpoint_does_not_drop_later_frames(tmp_path):
+    writer = sd.NetCDFWriter(tmp_path / "a.nc")
+    fisher(sd.UniformMesh(1, 10), observers=[writer, sd.Checkpoint(tmp_path / "c")]).run(wave)
+    fisher(sd.UniformMesh(3, 30), observers=[writer]).resume(tmp_path / "c")
+    with pytest.raises(sd.OutputError, match="would drop"):
+        fisher(sd.UniformMesh(2, 20), observers=[writer]).resume(tmp_path / "c")

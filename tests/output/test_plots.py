@@ -58,3 +58,11 @@ def test_species_series_and_studies():
     assert (
         sd.analysis.ConvergenceStudy([10, 20], [4, 1]).plot().lines[0].get_label() == "order 2.00"
     )
+
+
+def test_a_periodic_axis_is_drawn_to_its_end():
+    solution = solve(sd.Grid([(0, 1)], 8, periodic=True))
+    x, u = solution.plot(t=1).lines[0].get_data()
+    assert (x[-1], u[-1]) == (1, solution.final[0])
+    with pytest.raises(sd.ArgumentError, match="section must be"):
+        solution.plot(section="y")

@@ -234,3 +234,12 @@ def test_a_subclass_that_changes_the_matrix_gets_no_shortcut():
 
     solution = sd.solve(Absorbing(sd.Grid([(0, 1)] * 2, 8)), wave, alpha=0.5, t_end=1)
     assert solution.final[4, 4] == pytest.approx(relaxation(0.5, 2 * wave_rate(8) + 7, 1), rel=1e-5)
+
+
+def test_a_subclass_that_frees_a_side_keeps_the_data_of_the_others():
+    class Freed(sd.Laplacian):
+        def fixed(self):
+            return self.grid.x[0] == 0
+
+    operator = Freed(sd.Grid([(0, 1)], 4), boundary={"x-": sd.Dirichlet(1), "x+": sd.Dirichlet(5)})
+    np.testing.assert_allclose(steady(operator), 1)

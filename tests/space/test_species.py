@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from exact import fisher, line, point, wave
+from exact import fisher, invert, line, point, wave, wave_rate
+from scipy import sparse
 
 import subdiff as sd
 
@@ -67,3 +68,59 @@ def test_only_growth_limits_the_step():
     np.testing.assert_allclose(run([[0, -9], [9, 0]]).final[:, 0], [1 / 82, 9 / 82])
     with pytest.raises(sd.StepError, match="too long"):
         run([[0, 9], [9, 0]])
+
+
+def test_a_stable_system_with_a_self_feeding_species_takes_long_steps():
+    operator, rates = sd.Species({"a": point(), "b": point()}), 100 * np.array([[1, -2], [2, -3]])
+    solution = sd.solve(operator, [1, 0], alpha=0.5, t_end=100, nonlinearity=sd.Linear(rates))
+    exact = invert(lambda s: np.linalg.solve(s**0.5 * np.eye(2) - rates, [s**-0.5, 0]), 100.0)
+    np.testing.assert_allclose(solution.final[:, 0], exact, rtol=1e-5)
+    assert solution.stats.steps < 200
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_a_turing_instability_limits_the_step(count):
+    parts = [line(diffusivity=k, boundary=sd.Neumann()) for k in (0.01, 10, 1)]
+    operator = sd.Species(dict(zip("abc"[:count], parts, strict=False)))
+    rates = 100 * np.array([[1, -2, 0], [2, -3, 0], [0, 0, -1]])[:count, :count]
+    with pytest.raises(sd.StepError, match="too long"):
+        sd.Stepper(sd.UniformMesh(1, 10), sd.FastL1(1), operator, sd.Linear(rates)).run(1)
+
+
+@pytest.mark.parametrize("diffusivity", [1, lambda x: 1 + x[0]])
+@pytest.mark.parametrize(
+    ("mesh", "caputo", "atol"),
+    [
+        (sd.GradedMesh(1, 30, 3), sd.FastL1(0.5), 1e-10),
+        (sd.AdaptiveMesh(1), sd.Collocation(0.5), 1e-6),
+    ],
+)
+def test_a_small_species_is_as_accurate_beside_a_huge_one(mesh, caputo, atol, diffusivity):
+    grid = sd.Grid([(0, 1)] * 2, 8)
+    small, large = sd.Laplacian(grid, diffusivity), sd.Laplacian(grid, 0.01, sd.Neumann())
+    both = sd.Reaction(
+        lambda u, x, t: [-u[0], u[1] * (1 - u[1])], lambda u, x, t: [[-1, 0], [0, 1 - 2 * u[1]]]
+    )
+    final = (
+        sd.Stepper(mesh, caputo, sd.Species({"a": large, "b": small}), both).run([1e18, 1]).final
+    )
+    np.testing.assert_allclose(
+        final[1], fisher(mesh, caputo, small).run(1).final, rtol=0, atol=atol
+    )
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_a_subclass_can_add_cross_diffusion_and_boundary_data(dim):
+    class Crossed(sd.Species):
+        def matrix(self):
+            return sparse.kron([[1, 0], [1, 1]], self.operators["a"].matrix())
+
+    class Rising(sd.Species):
+        def fixed_values(self, t):
+            return t
+
+    parts = dict.fromkeys("ab", sd.Laplacian(sd.Grid([(0, 1)] * dim, 8)))
+    final = sd.solve(Crossed(parts), [wave, 0], alpha=1, t_end=0.1).final
+    decay = 0.1 * dim * wave_rate(8)
+    assert final[1].min() == pytest.approx(-decay * np.exp(-decay), rel=1e-5)
+    assert sd.solve(Rising(parts), 0, alpha=1, t_end=2, rtol=1e-3).final.max() == pytest.approx(2)
