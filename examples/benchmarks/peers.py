@@ -42,7 +42,7 @@ def pycaputo():
         partial(example, 24, sd.GradedMesh(1, 100, 3)), partial(baselines.with_pycaputo, 24, 100, 3)
     )
     yield "pycaputo's L1 as it comes, 24 cells, 100 steps", versus(slow, fast)
-    for target in (1e-6, 1e-8):
+    for target in (1e-6, 1e-7):
         options = [
             cheapest(partial(trapezoidal, grading, newton_steps), target, 16, 1500)
             for grading in (1.25, 1.5, 2, 3)

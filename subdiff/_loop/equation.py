@@ -29,6 +29,7 @@ class Equation:
     ) -> None:
         self.operator, self.nonlinearity, self._source = operator, nonlinearity, source
         self.team, self.fixed = operator.grid._team, operator._fixed
+        self._pairs = operator._lead * 2  # the leading axes of a Jacobian
         self._x, self._shape, self._lead = operator.grid.x, operator.grid.shape, operator._lead
         self._weighted = operator._mass is not None
         if source is not None and not _data.varies(source):
@@ -42,9 +43,9 @@ class Equation:
         if (load := self.operator.load(t)) is not None:
             check.field("load", load, self._shape, self._lead)
 
-    def _f(self, u: Array, t: float) -> Array | None:
+    def _f(self, u: Array, t: float) -> Array | float:
         if self.nonlinearity is None:
-            return None
+            return 0.0
         value = self.nonlinearity.value(u, self._x, t)
         return check.field("the nonlinearity's value", value, self._shape, self._lead)
 
@@ -57,15 +58,12 @@ class Equation:
             return None
         value = self.nonlinearity.derivative(u, self._x, t)
         return check.field(
-            "the nonlinearity's derivative (Jacobian)", value, self._shape, self._lead * 2
+            "the nonlinearity's derivative (Jacobian)", value, self._shape, self._pairs
         )
 
     def reaction(self, u: Array, t: float) -> Array | float:
         """Return f + g."""
-        f = self._f(u, t)
-        if self._source is None:
-            return 0.0 if f is None else f
-        return self._g(t) if f is None else f + self._g(t)
+        return self._f(u, t) if self._source is None else self._f(u, t) + self._g(t)
 
     def residual(self, u: Array, t: float, rate: Array, diffusion: Array) -> Array:
         """Return what is left of the equation, with ``rate`` for D^α u, ``diffusion`` for A u."""

@@ -12,6 +12,7 @@ for them again, they start from zero.
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,6 +39,14 @@ def stored_fields(kernel: PowerSum, tol: float, plan: RunPlan, terms: int) -> in
 
 def _block(terms: int) -> int:
     return max(_BLOCK // terms, 2)
+
+
+class FoldWeights(NamedTuple):
+    """What the modes keep of themselves, take from the recent rows, and give to coming steps."""
+
+    fading: Array
+    intake: Array
+    outlook: Array | None
 
 
 class History:
@@ -95,32 +104,48 @@ class History:
         self.recent[start : start + self._terms] = coefficients.reshape(self._terms, -1)
         self.edges.append(t_next)
         if start + self._terms == len(self.recent):
-            self.fold()
+            self.fold(self.fold_weights())
 
-    def fold(self, ahead: Array | None = None) -> None:
-        """Fold all recent intervals but the last into the modes; then do `forecast`, if asked."""
-        edges, terms = np.array(self.edges[:-1]), self._terms
-        # Only a run that cannot be resumed is sure of its next level.
-        sure = ahead is not None and ahead.size and not self._plan.restartable
-        soonest = ahead.item(0) if sure and ahead is not None else self.edges[-1]
-        count = self._ladder.count(soonest - self.edges[-2])
-        nodes = self._ladder.modes(count)[0][:, None]
-        moments = exponential_moments(nodes * (edges[1:] - edges[:-1]), terms)
-        rows = (len(edges) - 1) * terms
-        intake = (decay(nodes * (edges[-1] - edges[1:]))[:, :, None] * moments).reshape(count, rows)
-        fading = decay(nodes * (edges[-1] - edges[0]))
+    def fold_weights(self, ahead: Array | None = None) -> FoldWeights:
+        """Return the weights of the next `fold`, with a `forecast` at these times if given."""
+        edges, soonest = np.array(self.edges[:-1]), self.edges[-1]
+        if ahead is not None and ahead.size and not self._plan.restartable:
+            soonest = ahead.item(0)  # only a run that cannot be resumed is sure of its next level
+        nodes, weights = self._ladder.modes(self._ladder.count(soonest - edges[-1]))
+        column = nodes[:, None]
+        moments = exponential_moments(column * (edges[1:] - edges[:-1]), self._terms)
+        intake = decay(column * (edges[-1] - edges[1:]))[:, :, None] * moments
+        return FoldWeights(
+            fading=decay(column * (edges[-1] - edges[0])),
+            intake=intake.reshape(len(nodes), len(self.recent) - self._terms),
+            outlook=None
+            if ahead is None
+            else weights * decay((ahead - edges[-1])[:, None] * nodes),
+        )
+
+    def fold(self, weights: FoldWeights) -> None:
+        """Fold all recent intervals but the last into the modes."""
+        fading, intake, outlook = weights
+        (count, rows), terms = intake.shape, self._terms
         self._resize(count)
         self.edges = self.edges[-2:]
-        outlook = None if ahead is None else self._mode_weights(ahead - self.edges[0])
         fresh = np.empty((count, min(_CHUNK, self.recent.shape[1])))
         for start in range(0, self.recent.shape[1], _CHUNK):
             modes = self._modes[:, start : start + _CHUNK]
             recent = self.recent[:, start : start + _CHUNK]
             modes *= fading
-            modes += np.matmul(intake, recent[:rows], out=fresh[:, : modes.shape[1]])
+            modes += self._product(intake, recent[:rows], fresh[:, : modes.shape[1]])
             recent[:terms] = recent[rows : rows + terms]
             if outlook is not None:
-                np.matmul(outlook, modes, out=recent[terms : terms + len(outlook)])
+                self._product(outlook, modes, recent[terms : terms + len(outlook)])
+
+    def _product(self, weights: Array, rows: Array, out: Array) -> Array:
+        # Waking BLAS's threads costs a small field more than it gains: stay below their threshold.
+        small = self.recent.shape[1] <= _CHUNK
+        width = max(500_000 // max(weights.size, 1), 64) if small else _CHUNK
+        for start in range(0, rows.shape[1], width):
+            np.matmul(weights, rows[:, start : start + width], out=out[:, start : start + width])
+        return out
 
     def forecast(self, ahead: Array) -> None:
         """Write the modes' part of the integral at coming times into the free rows of `recent`."""

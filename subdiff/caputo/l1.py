@@ -184,30 +184,45 @@ class _PlannedMemory(Memory):
 
     def __init__(self, kernel: PowerSum, tol: float, plan: RunPlan, times: Array) -> None:
         self._kernel, self._times, self._shape = kernel, times, (1, *plan.shape)
-        self._history = History(kernel, tol, plan, 1)
+        self._history, self._tol, self._slack = History(kernel, tol, plan, 1), tol, 0.0
         self._rows = self._history.recent.reshape(-1, *plan.shape)
         self._resume()
 
     def _resume(self) -> None:
-        self._history.reach(self._times.item(-1))
-        self._history.forecast(self._plan_block(self._history.edges))
+        history = self._history
+        history.reach(self._times.item(-1))
+        self._first = int(self._times.searchsorted(history.edges[0]))  # the block's first level
+        self._pattern = np.empty(0)  # the levels, from the first, that the weights were made for
+        history.forecast(self._plan_block()[len(history.edges) :])
 
-    def _plan_block(self, edges: list[float]) -> Array:
-        """Find the weights of the block that starts with these edges; return its later levels."""
-        first = int(self._times.searchsorted(edges[0]))
-        levels = self._times[first : first + len(self._rows) + 1]
+    def _plan_block(self, same_lags: bool = False) -> Array:
+        """Find the weights within the block, and return its levels."""
+        levels = self._times[self._first : self._first + len(self._rows) + 1]
         widths = levels[1:] - levels[:-1]
         self._local = (self._kernel.moments(widths, 1) / widths[:, None])[:, :, None]
-        if len(widths):
+        if len(widths) and not same_lags:
             lags = levels[1:, None] - levels[1:]
             self._weights = self._history.weights(np.where(lags > 0, lags, levels[-1]), widths)
             np.fill_diagonal(self._weights, 1.0)
-        return levels[len(edges) :]
+        return levels
+
+    def _next_block(self) -> None:
+        both = self._times[self._first : self._first + 2 * len(self._rows)]
+        pattern = both - both[0]
+        # Equal steps repeat their weights, as long as their rounding is within the tolerance.
+        same = pattern.shape == self._pattern.shape
+        same = same and np.abs(pattern - self._pattern).max() <= self._slack
+        self._first += len(self._rows) - 1
+        levels = self._plan_block(same)
+        if not same:
+            self._pattern, self._slack = pattern, min(self._tol, 1e-12) * np.diff(both).min() / 2
+            self._folding = self._history.fold_weights(levels[2:])
+        self._history.fold(self._folding)
 
     def propose(self, t: float, t_next: float) -> StepRule:
         self._t_next = t_next
         k = len(self._history.edges)
-        history = np.dot(self._weights[k - 1, :k], self._history.recent[:k])
+        history = self._weights[k - 1, :k].dot(self._history.recent[:k])
         return StepRule((1.0,), self._local[k - 1], history.reshape(self._shape))
 
     def accept(self, increments: Array) -> None:
@@ -216,7 +231,7 @@ class _PlannedMemory(Memory):
         self._rows[k - 1 : k] = increments
         edges.append(self._t_next)
         if k == len(self._rows):
-            self._history.fold(self._plan_block(edges[-2:]))
+            self._next_block()
 
     def snapshot(self) -> Snapshot:
         return self._history.snapshot()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
+from operator import methodcaller
 
 import numpy as np
 from scipy import fft
@@ -146,7 +147,7 @@ def _product(matrix: Vector, axis: int, ndim: int) -> Callable[[Vector], Vector]
     if axis == ndim - 1:
         transposed = matrix.T.copy()
         if ndim == 2:
-            return lambda u: u.dot(transposed)
+            return methodcaller("dot", transposed)
         return lambda u: u.reshape(-1, u.shape[2]).dot(transposed).reshape(*u.shape[:2], -1)
     if axis == 1:
         return partial(np.matmul, matrix)

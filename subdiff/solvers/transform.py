@@ -75,7 +75,7 @@ def solve_in(each: list[Basis], system: ShiftedSystem, rhs: Vector, budget: int)
     if not spread < _CONTRACTION * gap:
         return _solve_hard(basis, system, rhs, budget)
     # A solve with P leaves the residual (f′ - centre) change, and an error below its norm / room.
-    room, rest = gap - spread, None
+    room, rest, z = gap - spread, None, rhs
     residual, size, enough = rhs, SERIAL.norm(rhs), system.atol * room
     for count in range(1, budget + 1):
         # Single precision is twice as fast, and will do for a correction this close to the goal.
@@ -83,12 +83,15 @@ def solve_in(each: list[Basis], system: ShiftedSystem, rhs: Vector, budget: int)
         change = basis.solve(shift - centre, residual, single)
         if single:
             enough -= size * _SINGLE / 4
-        if rest is None:
+        if rest is not None:
+            np.add(z, change, out=z)
+        elif spread * size <= gap * enough:  # as ‖change‖ ≤ size / gap
+            system._workspace.linear_iterations += 1
+            return change
+        else:
             z, length = change, SERIAL.norm(change)
             enough += system.rtol * length * room
-            size = spread * length  # a bound, which mostly spares forming the residual
-        else:
-            np.add(z, change, out=z)
+            size = spread * length  # a bound, which often spares forming the residual
         if rest is not None or size > enough:
             residual = (jacobian - centre if rest is None else rest) * change
             size = SERIAL.norm(residual)

@@ -56,3 +56,12 @@ def test_the_predicted_order_on_a_singular_solution(alpha, grading):
         u = sd.Stepper(mesh, sd.FastL1(alpha), point(), sd.Linear(-1)).run(1, mesh.times[1:]).u
         errors.append(np.abs(u[:, 0] - relaxation(alpha, 1, mesh.times[1:])).max())
     assert orders(errors)[0] == pytest.approx(sd.analysis.predicted_order(alpha, grading), abs=0.06)
+
+
+@pytest.mark.parametrize("jitter", [0, 1e-12, 1e-9])
+def test_equal_and_nearly_equal_steps(jitter):
+    rng = np.random.default_rng(0)
+    t = np.linspace(0, 7, 1500) + 7 / 1500 * jitter * rng.uniform(size=1500)
+    u = rng.uniform(size=1500).cumsum()
+    fast, direct = (scheme(0.7).differentiate(t, u) for scheme in (sd.FastL1, sd.DirectL1))
+    np.testing.assert_allclose(fast, direct, rtol=1e-12)
