@@ -2,7 +2,7 @@
 
     python -O examples/benchmarks/run.py [section ...]
 
-The -O switches off pycaputo's self-checks. All sections take about a quarter of an hour.
+The -O switches off pycaputo's self-checks. All sections take about ten minutes.
 """
 
 import sys
