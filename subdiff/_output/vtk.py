@@ -51,9 +51,8 @@ def write_vtk(solution: Solution, path: object, overwrite: bool) -> Path:
     for file in (index, *files):
         refuse_overwrite(file, overwrite)
     points, cells = np.pad(grid._nodes(), ((0, 0), (0, 3 - len(grid.x)))), [_cells(grid)]
-    names = [
-        escape(name, {'"': "&quot;"}) for name in solution.species or ("u",)
-    ]  # meshio does not
+    # meshio puts names into its XML as they are.
+    names = [escape(name, {'"': "&quot;"}) for name in solution.species or ("u",)]
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
     for file, t, frame in zip(files, times.tolist(), frames, strict=True):

@@ -48,7 +48,7 @@ class NetCDFWriter(Scheduled):
     def _check(self, state: State) -> None:
         claim(as_path(self.path), self, state._run.work)
         self._file(state)
-        list(self._due(state))
+        self._times(state)
 
     def on_start(self, state: State) -> None:
         file, run = self._file(state), state._run

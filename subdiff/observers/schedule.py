@@ -28,6 +28,11 @@ class Scheduled(Observer):
             if self.every != 1:
                 raise ArgumentError(f"both every={self.every} and at were given; drop one.")
 
+    def _times(self, state: State) -> Array:
+        """Return the times of ``at``, checked against this run."""
+        at = () if self.at is None else self.at
+        return state.cache((self, "at"), lambda: check.within_run("at", at, state.t_end))
+
     def _due(self, state: State) -> Iterator[tuple[float, Array]]:
         """Yield the times and fields that this state brings; call it from `on_start` too."""
         fresh = state.t > state.t_previous or not state._run.resumed
@@ -35,7 +40,7 @@ class Scheduled(Observer):
             if fresh and (state.step % self.every == 0 or state.t == state.t_end):
                 yield state.t, state.u
             return
-        times = state.cache((self, "at"), lambda: check.within_run("at", self.at, state.t_end))
+        times = self._times(state)
         start = np.searchsorted(times, state.t_previous, "right") if state.step or not fresh else 0
         for t in times[start : np.searchsorted(times, state.t, "right")].tolist():
             yield t, state.interpolate(t)

@@ -37,7 +37,7 @@ def _analyse(line: Line, u: Vector, axis: int) -> Vector:
         name, kind = _TRANSFORMS[line.ends]
         return np.asarray(getattr(fft, name)(u, kind, axis=axis, overwrite_x=True))
     waves = fft.rfft(u.real, axis=axis)  # packed as the cosines, then the sines
-    sines = waves.imag[(*[slice(None)] * axis, slice(1, (line.cells + 1) // 2))]
+    sines = waves.imag[cut(axis, 1, (line.cells + 1) // 2)]
     return np.concatenate([waves.real, sines], axis=axis)
 
 
@@ -47,7 +47,7 @@ def _synthesise(line: Line, u: Vector, axis: int) -> Vector:
         return np.asarray(getattr(fft, "i" + name)(u, kind, axis=axis, overwrite_x=True))
     cosines, sines = np.split(u, [line.cells // 2 + 1], axis=axis)
     waves = cosines.astype(np.result_type(u, np.complex64))
-    waves.imag[(*[slice(None)] * axis, slice(1, (line.cells + 1) // 2))] = sines
+    waves.imag[cut(axis, 1, (line.cells + 1) // 2)] = sines
     return np.asarray(fft.irfft(waves, line.cells, axis=axis))
 
 
@@ -64,7 +64,7 @@ class Basis:
 
     def __init__(self, lines: tuple[Line, ...]) -> None:
         self._lines = lines
-        self.shape = tuple(line.cells + (line.ends != "PP") for line in lines)
+        self.shape = tuple(line.nodes for line in lines)
         self.lowest = sum(float(_eigenvalues(line).min()) for line in lines)
         self._large = math.prod(self.shape) > 1500  # below this, conversions eat the gain
         self._double = _Transform(lines, np.float64)
@@ -89,7 +89,7 @@ class _Transform:
     """Between nodes in double precision, and modes in a given one."""
 
     def __init__(self, lines: tuple[Line, ...], dtype: type[np.floating]) -> None:
-        self._shape = tuple(line.cells + (line.ends != "PP") for line in lines)
+        self._shape = tuple(line.nodes for line in lines)
         self._dtype, ndim = dtype, len(lines)
         spectra = [along(_eigenvalues(line), k, ndim) for k, line in enumerate(lines)]
         self.eigenvalues = np.asarray(sum(spectra), dtype)
@@ -136,7 +136,7 @@ def _joined(real: Vector, imaginary: Vector) -> Vector:
 
 def _matrices(line: Line) -> tuple[Vector, Vector]:
     """Return the transform and its inverse as matrices, with zeros for the fixed nodes."""
-    select = np.eye(line.cells + (line.ends != "PP"))[_free_nodes(line)]
+    select = np.eye(line.nodes)[_free_nodes(line)]
     return _analyse(line, select.copy(), 0), select.T @ _synthesise(line, np.eye(len(select)), 0)
 
 

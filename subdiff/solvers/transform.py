@@ -75,33 +75,41 @@ def solve_in(each: list[Basis], system: ShiftedSystem, rhs: Vector, budget: int)
     if not spread < _CONTRACTION * gap:
         return _solve_hard(basis, system, rhs, budget)
     # A solve with P leaves the residual (f′ - centre) change, and an error below its norm / room.
-    room, rest, z = gap - spread, None, rhs
-    residual, size, enough = rhs, SERIAL.norm(rhs), system.atol * room
-    for count in range(1, budget + 1):
-        # Single precision is twice as fast, and will do for a correction this close to the goal.
-        single = size * _SINGLE < enough and 1e-15 < size < 1e10 and 1e-6 < gap < 1e10
-        change = basis.solve(shift - centre, residual, single)
-        if single:
-            enough -= size * _SINGLE / 4
-        if rest is not None:
-            np.add(z, change, out=z)
-        elif spread * size <= gap * enough:  # as ‖change‖ ≤ size / gap
-            system._workspace.linear_iterations += 1
-            return change
-        else:
-            z, length = change, SERIAL.norm(change)
-            enough += system.rtol * length * room
-            size = spread * length  # a bound, which often spares forming the residual
-        if rest is not None or size > enough:
-            residual = (jacobian - centre if rest is None else rest) * change
-            size = SERIAL.norm(residual)
-        if not size > enough:
-            system._workspace.linear_iterations += count
-            return z
-        if rest is None:  # the mean of f′ where the error lives is a better constant
-            centre += float(np.vdot(change, residual).real) / length**2
+    work, room = system._workspace, gap - spread
+    size = SERIAL.norm(rhs)
+    z, enough = _correct(basis, shift - centre, rhs, size, system.atol * room, gap)
+    # Two bounds on that residual mostly spare forming it; the first as ‖z‖ ≤ size / gap.
+    if spread * size <= gap * enough:
+        work.linear_iterations += 1
+        return z
+    length = SERIAL.norm(z)
+    enough += system.rtol * length * room
+    size = spread * length
+    if size > enough:
+        residual = (jacobian - centre) * z
+        size = SERIAL.norm(residual)
+    count = 1
+    while size > enough:
+        if count == budget:
+            return None
+        if count == 1:  # the mean of f′ where the error lives is a better constant
+            centre += float(np.vdot(z, residual).real) / length**2
             rest = jacobian - centre
-    return None
+        change, enough = _correct(basis, shift - centre, residual, size, enough, gap)
+        np.add(z, change, out=z)
+        residual = rest * change
+        size, count = SERIAL.norm(residual), count + 1
+    work.linear_iterations += count
+    return z
+
+
+def _correct(
+    basis: Basis, shift: complex, residual: Vector, size: float, enough: float, gap: float
+) -> tuple[Vector, float]:
+    """Solve with P for a residual of this size; also return what rounding leaves of the goal."""
+    # Single precision is twice as fast, and will do for a correction this close to the goal.
+    single = size * _SINGLE < enough and 1e-15 < size < 1e10 and 1e-6 < gap < 1e10
+    return basis.solve(shift, residual, single), enough - size * _SINGLE / 4 if single else enough
 
 
 def _solve_hard(basis: Basis, system: ShiftedSystem, rhs: Vector, budget: int) -> Vector | None:
@@ -133,9 +141,9 @@ def _solve_species(
     def inverse(r: Vector) -> Vector:
         return np.array([b.solve(s, part) for b, s, part in zip(each, constants, r, strict=True)])
 
+    first = inverse(rhs)
     if rest is None:
         system.count(iterations=1)
-        return inverse(rhs)
-    first = inverse(rhs)
+        return first
     margin = float(np.abs(shifts / (shifts - centres)).min()) / 4
     return iterate(system, lambda z: z - inverse(times_jacobian(rest, z)), first, budget, margin)

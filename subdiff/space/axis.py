@@ -55,6 +55,11 @@ class Axis:
         """Return the ends of our control volumes, which are half as long at a boundary."""
         return self.inside(self.low + (np.arange(self.start, self.stop + 1) - 0.5) * self.spacing)
 
+    def inner_faces(self) -> Array:
+        """Return 1 for each face between two nodes, and 0 for one on the boundary."""
+        face = np.arange(self.start, self.stop + 1)
+        return np.where(((face > 0) & (face <= self.cells)) | self.periodic, 1.0, 0.0)
+
     def areas(self) -> Array:
         """Return the area of each face."""
         return self.scale * self.faces() ** self.power

@@ -30,6 +30,11 @@ class Line:
     coupling: float
     ends: str
 
+    @property
+    def nodes(self) -> int:
+        """The number of nodes, fixed ones included."""
+        return self.cells + (self.ends != "PP")
+
 
 class SpatialOperator(ABC):
     """The spatial part of M D^α u = A u + b(t) + M (f + g).

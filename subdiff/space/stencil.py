@@ -41,9 +41,8 @@ class Stencil:
         ndim = len(grid.shape)
         rest = np.zeros((1,) * ndim)
         for k, (axis, velocity) in enumerate(zip(grid._axes, velocities, strict=True)):
-            face = along(np.arange(axis.start, axis.stop + 1.0), k, ndim)
             areas, volumes = along(axis.areas(), k, ndim), along(axis.volumes(), k, ndim)
-            inner = areas * (((face > 0) & (face <= axis.cells)) | axis.periodic)
+            inner = areas * along(axis.inner_faces(), k, ndim)
             exchange = _fitted(diffusivities[k] / axis.spacing, np.abs(velocity))
             before, after = cut(k, None, -1), cut(k, 1, None)
             self.lower.append((inner * (exchange + np.maximum(velocity, 0)))[before] / volumes)
@@ -107,8 +106,7 @@ class Stencil:
             return 0.0
         columns = self.rest + np.zeros(self.grid.shape)
         for k, axis in enumerate(self.grid._axes):
-            face = along(np.arange(axis.start, axis.stop + 1.0), k, columns.ndim)
-            inner = self.carried[k] * (((face > 0) & (face <= axis.cells)) | axis.periodic)
+            inner = self.carried[k] * along(axis.inner_faces(), k, columns.ndim)
             columns += np.diff(inner, axis=k) / self.volumes[k]
         # Sums that vanish in exact arithmetic, as in a closed vessel, must not count as growth.
         noise = 1e-14 * self.grid._team.max(np.abs(self.rest).max())
