@@ -39,12 +39,13 @@ from subdiff.observers.progress import Progress
 from subdiff.observers.series import Average, ErrorNorm, Flux, Integral, Probes
 from subdiff.solution import Solution, Stats, TimeSeries
 from subdiff.solvers.auto import AutoSolver
+from subdiff.solvers.banded import BandedSolver
 from subdiff.solvers.base import BatchInverse, LinearSolver, ShiftedSystem
-from subdiff.solvers.direct import BandedSolver, SparseLU
+from subdiff.solvers.direct import SparseLU
 from subdiff.solvers.krylov import KrylovSolver
 from subdiff.solvers.reuse import Multigrid, ReusedLU
 from subdiff.solvers.transform import TransformSolver
-from subdiff.space.base import SpatialOperator
+from subdiff.space.base import MeanDiffusion, SpatialOperator
 from subdiff.space.boundary import BoundaryCondition, Dirichlet, Neumann, Robin
 from subdiff.space.communicator import Communicator
 from subdiff.space.diffusion import AdvectionDiffusion, Laplacian
@@ -96,6 +97,7 @@ __all__ = [
     "LinearSolver",
     "Matrix",
     "MatrixOperator",
+    "MeanDiffusion",
     "Memory",
     "MemoryKernel",
     "MissingExtraError",

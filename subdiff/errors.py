@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
-from typing import Any
+from typing import Any, NamedTuple
 
 
 class SubdiffError(Exception):
@@ -54,8 +57,32 @@ def is_ours(frame: FrameType) -> bool:
     return package in ("subdiff", "attr", "contextlib", "functools")
 
 
-def warn_accuracy(message: str) -> None:
+class Held(NamedTuple):
+    """A warning that has not been issued, and whether it is about the grid."""
+
+    message: str
+    of_grid: bool
+
+
+_HELD: ContextVar[list[Held] | None] = ContextVar("held", default=None)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[Held]]:
+    """Collect our warnings in a block, for a run that users may never see; filters stay as set."""
+    held: list[Held] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
+def warn_accuracy(message: str, *, of_grid: bool = False) -> None:
     """Issue an `AccuracyWarning` at the user's line that led here."""
+    if (held := _HELD.get()) is not None:
+        held.append(Held(message, of_grid))
+        return
     level, frame = 1, inspect.currentframe()
     while frame is not None and is_ours(frame):
         level, frame = level + 1, frame.f_back

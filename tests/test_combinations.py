@@ -30,6 +30,11 @@ OPERATORS = {
     "variable": sd.Laplacian(BOX, lambda x: 1 + x[0] * x[1], MIXED),
     "advection": sd.AdvectionDiffusion(BOX, boundary=MIXED, velocity=(1, 0.3)),
     "sphere": sd.Laplacian(sd.RadialGrid(3, 6, 3)),
+    "high degree": sd.Laplacian(sd.Grid.from_edges([[0, 0.7, 2], [0, 3]], degree=3), 1, MIXED),
+    "high variable": sd.AdvectionDiffusion(
+        sd.Grid(BOX.bounds, 2, degree=2), lambda x: 1 + x[0] * x[1], MIXED, velocity=(1, 0.3)
+    ),
+    "high sphere": sd.Laplacian(sd.RadialGrid.from_edges([0, 2, 3], 3, degree=3)),
     "elements": elements(),
     "species": sd.Species({"a": sd.Laplacian(BOX, 1, MIXED), "b": sd.Laplacian(BOX, 0)}),
     "two orders": sd.Species({"a": line(6, 3.0), "b": line(6, 3.0, diffusivity=0.2)}),
@@ -45,8 +50,8 @@ MESHES = {
 SCHEMES = {sd.DirectL1: 6e-3, sd.FastL1: 6e-3, sd.Alikhanov: 5e-3, sd.Collocation: 2e-4}
 SOLVERS = [sd.AutoSolver(), sd.SparseLU(), sd.ReusedLU(), sd.Multigrid(), sd.KrylovSolver()]
 FITS = {
-    sd.BandedSolver(): {"line", "sphere", "two orders"},
-    sd.TransformSolver(): {"box", "torus", "species", "two orders"},
+    sd.BandedSolver(): {"line", "sphere", "high sphere", "two orders"},
+    sd.TransformSolver(): {"box", "high degree", "torus", "species", "two orders"},
 }
 
 

@@ -83,7 +83,8 @@ class AccuracyWatch:
                 f"at t={t:.6g} the solution has a layer thinner than a cell, at "
                 f"{self._space.place_of_max(found)}, as a jump in the data makes at first. Values "
                 "near it, fluxes and amounts released can be far off, whatever the tolerance. Use "
-                "more cells, or ask for later times."
+                "more cells or space_rtol, or ask for later times.",
+                of_grid=True,
             )
 
     def snapshot(self) -> Snapshot:

@@ -19,6 +19,7 @@ from subdiff.meshes.base import (
     TimeMesh,
     Trial,
     checked_levels,
+    looks,
 )
 
 _LEAST_SHRINKAGE = 0.99  # of a rejected step, whatever the controller says, so that tries end
@@ -43,6 +44,7 @@ class Clock:
     def __init__(self, levels: Array) -> None:
         self._levels, self.t_end = levels, float(levels[-1])
         self.steps = self.rejections = 0
+        self.looks = looks(levels)
 
     @property
     def schedule(self) -> Array | None:

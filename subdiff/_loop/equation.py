@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from subdiff import _checks as check
 from subdiff import _data
-from subdiff._types import Array, Mask
+from subdiff._types import Array, Coordinates, Mask
 from subdiff.failures import StepError
 from subdiff.nonlinearities.base import Nonlinearity
 from subdiff.nonlinearities.terms import evaluate
 from subdiff.space.base import SpatialOperator, species_shape
 from subdiff.space.discretization import Discretization
+from subdiff.space.grids import StructuredGrid
+from subdiff.space.seams import Seams, jumping_axes
 
 BLOW_UP = (
     "the solution overflows. If it is not meant to blow up, use shorter steps or AdaptiveMesh."
@@ -40,7 +43,25 @@ class Equation:
         self.space = space = Discretization(operator)
         self._x, self._shape, self._lead = space.grid.x, space.grid.shape, species_shape(operator)
         self.timed_reaction = nonlinearity is not None and nonlinearity.depends_on_time()
+        self._seams = Seams((), (), self._x)
         self._steady_source = None if source is None or _data.varies(source) else self._g(0.0)
+
+    def find_seams(self, u: Array, times: list[float]) -> None:
+        """Look whether f or g jumps on edges of the cells, to take both sides there from now on."""
+        grid = self.space.grid
+        if not isinstance(grid, StructuredGrid):
+            return
+        samples = []
+        if self.nonlinearity is not None:
+            # Where u is zero, so is many a reaction, whatever its coefficients.
+            v = check.locked(u + self.space.by_species(self.space.peaks(u) + (not u.any())) / 7)
+            samples += [
+                partial(self._f, v, t) for t in times[: len(times) * self.timed_reaction + 1]
+            ]
+        if _data.varies(self.source):
+            samples += [partial(self._source, t) for t in times]
+        if across := jumping_axes(grid.axes, self._x, samples):
+            self._seams = Seams(grid.axes, across, self._x)
 
     def validate(self, u: Array, t: float) -> None:
         """Call the user's functions once, so that a wrong shape is found before any work."""
@@ -54,12 +75,18 @@ class Equation:
         """Return the nonlinearity's value."""
         if self.nonlinearity is None:
             return 0.0
-        name, f = "the nonlinearity's value", self.nonlinearity.value
-        return evaluate(name, f, u, self._x, t, self._shape, self._lead, self.space.species)
+        return self._seams.mean(self._f, u, t)
+
+    def _f(self, u: Array, t: float, x: Coordinates) -> Array:
+        name, f = "the nonlinearity's value", cast(Nonlinearity, self.nonlinearity).value
+        return evaluate(name, f, u, x, t, self._shape, self._lead, self.space.species)
+
+    def _source(self, t: float, x: Coordinates) -> Array:
+        value = _data.evaluate(self.source, x, t, name="source", species=self.space.species)
+        return check.field("source", value, self._shape, self._lead)
 
     def _g(self, t: float) -> Array:
-        value = _data.evaluate(self.source, self._x, t, name="source", species=self.space.species)
-        return check.field("source", value, self._shape, self._lead)
+        return self._seams.mean(self._source, t)
 
     def g(self, t: float) -> Array:
         """Return the source, if there is one."""
@@ -69,8 +96,12 @@ class Equation:
         """Return f′ as the nonlinearity gives it."""
         if self.nonlinearity is None:
             return None
-        name, df = "the nonlinearity's derivative (Jacobian)", self.nonlinearity.derivative
-        return evaluate(name, df, u, self._x, t, self._shape, self._lead * 2, self.space.species)
+        return self._seams.mean(self._derivative, u, t)
+
+    def _derivative(self, u: Array, t: float, x: Coordinates) -> Array:
+        name = "the nonlinearity's derivative (Jacobian)"
+        df = cast(Nonlinearity, self.nonlinearity).derivative
+        return evaluate(name, df, u, x, t, self._shape, self._lead * 2, self.space.species)
 
     def reaction(self, u: Array, t: float) -> Array | float:
         """Return f + g."""

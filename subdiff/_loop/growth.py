@@ -11,9 +11,8 @@ import numpy as np
 from subdiff._loop.equation import Equation, Jacobian
 from subdiff._types import Array, Mask
 from subdiff.caputo.base import CaputoApproximation
+from subdiff.meshes.base import LOOKS
 
-# Fractions of the run at which f′ is looked at ahead. No period of the data divides them all.
-_LOOKS = (np.arange(1, 9) * (math.sqrt(5) - 1) / 2) % 1
 # Exponents σ, in units of 1/t_end, from the negligible to where e^(σ t) overflows at once.
 _EXPONENTS = np.geomspace(1e-2, 1e10, 49)
 _LAGUERRE = np.polynomial.laguerre.laggauss(24)
@@ -45,7 +44,7 @@ class Growth:
         # The run may stop before these times, so f has every right to refuse them.
         with suppress(Exception):
             now = np.array(self._equation.derivative(u, t))
-            for share in _LOOKS:
+            for share in LOOKS:
                 change = self._equation.derivative(u, t + share * (self._t_end - t)) - now
                 if change.any():
                     change = np.nan_to_num(change, posinf=0.0, neginf=0.0)

@@ -64,6 +64,7 @@ class Integrator:
             warn_of_missed_peaks(tables, clock.schedule[clock.steps :])
         times = clock.next_time(), clock.t_end
         equation.validate(u, times[0])
+        equation.find_seams(u, clock.looks)
         warn_of_coupling(equation, u, times, self._linearized)
         self._growth.look_ahead(u, t)
 

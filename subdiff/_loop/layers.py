@@ -9,9 +9,13 @@ values near it are then off by as much as the cell is thicker than the layer.
 from __future__ import annotations
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from subdiff._loop.equation import Equation
 from subdiff._types import Array
+from subdiff.space.axis import cut
+from subdiff.space.discretization import Discretization
+from subdiff.space.grids import degree_of
 
 _JUMP = 0.1  # of a species' range: a smaller difference between neighbours is not looked at
 # A profile that falls by this factor from one cell to the next has a width of about one cell.
@@ -19,7 +23,25 @@ _DECAY = 2.0
 # Where less than this share of the nodes is flat, the field is noise, or the grid is all too coarse
 # for a layer to be told from the rest.
 _FLAT_SHARE = 0.25
+_TURNS, _WIGGLE = 4, 0.01  # so many rises and falls in a row, each by this share of the range
 _ROUNDING = 1e-10  # of u: differences below this are the noise of a uniform field
+
+
+def _wiggles(space: Discretization, u: Array, extent: Array) -> Array | None:
+    """Return the height of the zigzags that polynomials make beside a layer that they miss."""
+    least = space.by_species(_WIGGLE * extent + _ROUNDING * space.peaks(u))
+    for k in range(u.ndim - len(space.grid.shape), u.ndim):
+        rises = np.diff(u, axis=k)
+        if rises.shape[k] >= _TURNS and (np.abs(rises) > least).any():
+            runs = sliding_window_view(rises, _TURNS, k) * (-1.0) ** np.arange(_TURNS)
+            heights = np.maximum(runs.min(axis=-1), -runs.max(axis=-1))
+            if (heights > least).any():
+                found = np.zeros(u.shape)
+                found[cut(k, _TURNS // 2, -_TURNS // 2)] = np.where(
+                    heights > least, heights / least, 0
+                )
+                return found
+    return None
 
 
 def thin_layer(equation: Equation, u: Array, t: float, extent: Array) -> Array | None:
@@ -31,6 +53,8 @@ def thin_layer(equation: Equation, u: Array, t: float, extent: Array) -> Array |
     above = space.neighbour_max(u) - u
     extent = np.maximum(extent, space.extents(u))
     least = _JUMP * extent + _ROUNDING * space.peaks(u)
+    if degree_of(space.grid) > 1 and (wiggles := _wiggles(space, u, extent)) is not None:
+        return wiggles
     if not (space.peaks(above) > least).any():
         return None
     below = space.neighbour_max(-u) + u

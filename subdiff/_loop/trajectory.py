@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from subdiff import _checks as check
@@ -15,6 +17,8 @@ from subdiff.caputo.base import CaputoApproximation
 from subdiff.errors import ArgumentError
 from subdiff.failures import StepError
 from subdiff.space.base import is_constant
+from subdiff.space.grids import StructuredGrid
+from subdiff.space.seams import Seams, jumping_axes
 
 # The central difference of fourth order, with the step at which truncation meets rounding.
 _OFFSETS, _SHARES, _STEP = np.array([-2, -1, 1, 2]), np.array([1, -8, 8, -1]) / 12, 1e-3
@@ -42,7 +46,12 @@ class Trajectory:
     def begin(self, u0: object) -> None:
         """Start from initial data."""
         space, kept = self._space, _data.keep("u0", u0, "x")
-        given = _data.sample("u0", kept, space.grid.x, space.grid.shape, space.species)
+        grid = space.grid
+        sample = partial(_data.sample, "u0", kept, shape=grid.shape, species=space.species)
+        given = sample(grid.x)
+        if isinstance(grid, StructuredGrid) and _data.varies(kept):
+            across = jumping_axes(grid.axes, grid.x, [sample])
+            given = Seams(grid.axes, across, grid.x).mean(sample) if across else given
         self.shown = check.locked(given.copy())
         with np.errstate(all="ignore"):
             self.u = check.locked(space.start_from(given, 0.0))

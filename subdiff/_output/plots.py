@@ -13,6 +13,7 @@ from subdiff._extras import needs_extra
 from subdiff._output import layout
 from subdiff._types import Array
 from subdiff.errors import ArgumentError
+from subdiff.space.axis import Axis
 from subdiff.space.elements import NodeSet
 from subdiff.space.grids import StructuredGrid
 
@@ -28,6 +29,7 @@ _DASHES = ("-", "--", ":", "-.")
 _NEAR_NODE = 1.01  # cells: a section further than this from every node is outside the grid
 _SAME_TIME = 1e-6  # so that a time may be typed with fewer digits than it has
 _LONGEST_ASPECT = 5  # a more slender domain is stretched, or nothing would be seen in it
+_POINTS, _LEAST_PIECES = (400, 120), 2  # along a curve and along a map; between two nodes
 _LEGEND = 6  # times that are named; a longer legend would hide the curves
 _PALEST = 0.9  # of the colour map, whose yellow end is lost on white
 
@@ -36,6 +38,16 @@ def _axes(ax: Axes | None) -> Axes:
     if ax is None:
         return pyplot.subplots(layout="constrained")[1]
     return check.instance("ax", ax, Axes, "plt.gca()")
+
+
+def _drawn(axis: Axis, points: int) -> Array:
+    """Return the nodes and, at a high degree, enough points between them for a smooth picture."""
+    nodes = axis.closed_nodes()
+    if axis.degree == 1:
+        return nodes
+    pieces = np.ceil(np.diff(nodes) * points / (axis.high - axis.low)).clip(min=_LEAST_PIECES)
+    counts = np.append(0, pieces.cumsum())
+    return np.asarray(np.interp(np.arange(counts[-1] + 1), counts, nodes))
 
 
 class _View:
@@ -60,15 +72,14 @@ class _View:
         self.x = {name: values.ravel() for name, (_, values) in coordinates.items()}
         self.structured, self.note = dims == tuple(coordinates), ""
         if section is None and len(dims) == 3 and self.structured:
-            section = {dims[2]: float(np.median(self.x[dims[2]]))}
-        for k, axis in enumerate(grid.axes if isinstance(grid, StructuredGrid) else ()):
-            if axis.periodic:  # close the last cell
-                self.x[axis.name] = np.append(self.x[axis.name], axis.high)
-                self.frames = np.concatenate([self.frames, self.frames.take([0], 2 + k)], 2 + k)
-        for name, position in check.instance(
-            "section", section or {}, Mapping, '{"z": 0.5}'
-        ).items():
+            section = {dims[2]: float(self.x[dims[2]][[0, -1]].mean())}
+        self._axes = {a.name: a for a in grid.axes} if isinstance(grid, StructuredGrid) else {}
+        cuts = check.instance("section", section or {}, Mapping, '{"z": 0.5}')
+        for name, position in cuts.items():
             self._cut(name, check.real(f"section[{name!r}]", position))
+        for k, name in enumerate(self.x if self._axes else ()):
+            self.x[name] = _drawn(self._axes[name], _POINTS[min(len(self.x), 2) - 1])
+            self.frames = self._axes[name].resampled(self.frames, 2 + k, self.x[name])
         if len(self.x) > 2:
             raise ArgumentError("this 3-D solution cannot be plotted; use to_vtk() and ParaView.")
 
@@ -77,14 +88,21 @@ class _View:
             raise ArgumentError(
                 f"section names {name!r}; it can cut a Grid along all but one of {list(self.x)}."
             )
-        axis, nodes = list(self.x).index(name), self.x.pop(name)
+        k, nodes, axis = list(self.x).index(name), self.x.pop(name), self._axes.get(name)
+        nodes = nodes if axis is None else axis.closed_nodes()
         nearest = int(np.abs(nodes - position).argmin())
-        if abs(nodes[nearest] - position) > _NEAR_NODE * (nodes[1] - nodes[0]):
+        if abs(nodes[nearest] - position) > _NEAR_NODE * np.abs(np.diff(nodes)).max():
             raise ArgumentError(
                 f"section has {name}={position}; use {nodes[0]:g} to {nodes[-1]:g}."
             )
-        self.frames = np.moveaxis(self.frames, 2 + axis, 0)[nearest]
-        self.note += f", {name} = {nodes[nearest]:.3g}"
+        if axis is None or axis.degree == 1:
+            position = nodes[nearest]
+            self.frames = self.frames.take([nearest], 2 + k, mode="wrap")
+        else:
+            position = min(max(position, axis.low), axis.high)
+            self.frames = axis.resampled(self.frames, 2 + k, np.array([position]))
+        self.frames = self.frames.squeeze(2 + k)
+        self.note += f", {name} = {position:.3g}"
 
     def frame_at(self, t: float) -> int:
         k = int(np.abs(self.t - check.real("t", t)).argmin())

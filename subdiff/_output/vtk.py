@@ -45,8 +45,8 @@ class _Mesh:
 
 
 def _box(grid: StructuredGrid) -> _Mesh:
-    """Return the cells of a box; a periodic axis gets its first nodes again at its far end."""
-    lines = [np.linspace(axis.low, axis.high, axis.cells + 1) for axis in grid.axes]
+    """Return the boxes between the nodes; a periodic axis repeats its first at its far end."""
+    lines = [axis.closed_nodes() for axis in grid.axes]
     dim, shape = len(lines), tuple(map(len, lines))
     points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, dim)
     nodes = np.ravel_multi_index(tuple(np.indices(shape)), grid.shape, mode="wrap").ravel()

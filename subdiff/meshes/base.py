@@ -12,6 +12,8 @@ from subdiff._types import Array
 from subdiff.errors import ArgumentError
 
 SHORTEST_STEP = 1e-280  # leaves room for the exponents of the kernel, which reach 1e11 / step
+# Fractions of a run at which data are looked at ahead. No period of the data divides them all.
+LOOKS = (np.arange(1, 9) * (5**0.5 - 1) / 2) % 1
 SHORTEST_ADAPTIVE_STEP = 1e-200  # at t = 0; later it is the spacing of floats
 STRETCH = 1 + 1e-9  # a step may be so much longer to reach a breakpoint, lest a sliver be left
 LEAST_RTOL = 1e-13  # the errors of single steps must stay clear of rounding
@@ -103,6 +105,13 @@ class StepController(ABC):
 
     def restore(self, snapshot: Array) -> None:
         """Take over, in a new controller, what `snapshot` returned."""
+
+
+def looks(levels: Array) -> list[float]:
+    """Return times at which to look at data ahead: across a run, and between its breakpoints."""
+    first = levels[: len(LOOKS) + 1]
+    middles = (first[1:] + first[:-1]) / 2 if len(levels) > 2 else levels[:0]
+    return [*(LOOKS * levels[-1]).tolist(), *middles.tolist()]
 
 
 def checked_levels(name: str, value: object) -> Array:

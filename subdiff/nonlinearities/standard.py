@@ -77,6 +77,13 @@ class Linear(Nonlinearity):
             return check.field("rate", rate, u.shape)
         if isinstance(rate, float):
             rate = rate * np.eye(len(u))
+        if isinstance(rate, list) and all(
+            type(row) is np.ndarray and row.ndim == 1 for row in rate
+        ):
+            rate = np.array(rate) if len({len(row) for row in rate}) == 1 else rate
+        if type(rate) is np.ndarray and rate.shape == (len(u), len(u)):  # no copy for each node
+            numbers = check.floats("rate", rate)[:, :, *[None] * x[0].ndim]
+            return np.broadcast_to(numbers, (len(u), *u.shape))
         return check.field("rate", rate, u.shape[1:], (len(u), len(u)))
 
     def depends_on_time(self) -> bool:

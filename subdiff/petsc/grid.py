@@ -28,12 +28,14 @@ class PetscGrid(Grid):
     Parameters
     ----------
     bounds, cells, periodic
-        As for `subdiff.Grid`, for the whole box.
+        As for `subdiff.Grid`, for the whole box. The cells are equal, and of degree 1.
     """
 
     def __attrs_post_init__(self) -> None:
         if len(self.bounds) == 1:
             raise ArgumentError("bounds has one axis, but PetscGrid needs two or three; use Grid.")
+        if self.degree != 1:
+            raise ArgumentError(f"degree={self.degree} is not supported under MPI; use 1, or Grid.")
         if np.dtype(PETSc.ScalarType) != np.float64:
             raise ArgumentError(
                 f"PETSc was built for {np.dtype(PETSc.ScalarType)}; point PETSC_DIR to a real "
@@ -54,6 +56,11 @@ class PetscGrid(Grid):
     @cached_property
     def _da(self) -> Any:
         axes = box_axes(self)[::-1]  # PETSc's first index is the fastest, and NumPy's last
+        if not all(axis.even for axis in axes):
+            raise ArgumentError(
+                "edges gives unequal cells, which are not supported under MPI; use equal ones, "
+                "or Grid."
+            )
         nodes = math.prod(axis.size for axis in axes)
         check_indices(nodes, f"the nodes of cells={self.cells}", "use fewer cells")
         try:

@@ -13,18 +13,22 @@ import attrs
 import numpy as np
 
 from subdiff._types import Vector
+from subdiff.solvers.banded import BandedSolver
 from subdiff.solvers.base import BatchInverse, LinearSolver, ShiftedSystem, discretization
-from subdiff.solvers.direct import BandedSolver
+from subdiff.solvers.bases import Basis
+from subdiff.solvers.iteration import iterate
 from subdiff.solvers.krylov import KrylovSolver
 from subdiff.solvers.reuse import Multigrid, ReusedLU
 from subdiff.solvers.spectral import spectral_inverse
 from subdiff.solvers.transform import bases, solve_in
 from subdiff.space.base import SpatialOperator
 from subdiff.space.discretization import Discretization
+from subdiff.space.grids import degree_of
 
 logger = logging.getLogger("subdiff")
 
 _LARGEST_LU_IN_3D = 20_000  # unknowns
+_LARGEST_DENSE_LU_IN_3D = 2000  # the same at high degree, where the factors fill each cell
 _BUDGET = 60  # transform iterations that cost about what the general solver does
 _JACOBI_ITERATIONS = 20_000  # they grow with the cells on an axis, and this is the last resort
 _PAUSE = 50  # solves before the transform is tried again
@@ -35,7 +39,8 @@ class AutoSolver(LinearSolver):
     """The fastest built-in solver that fits the operator; the default.
 
     That is `BandedSolver` on a line or a radius, and `TransformSolver` for a sum of
-    one-dimensional operators. Otherwise, and while f′ varies too much for the transforms, it is
+    one-dimensional operators, or for an operator of high degree that is close to one. Otherwise,
+    and while f′ varies too much for the transforms, it is
     `ReusedLU`; on large three-dimensional grids `Multigrid`, or without PyAMG a slower Jacobi
     iteration. An operator may bring its own: under MPI it is `subdiff.petsc.PetscSolver`.
     """
@@ -62,16 +67,19 @@ def _choose(system: ShiftedSystem) -> LinearSolver:
     solver: LinearSolver
     if isinstance(space.operator, _BringsSolver):
         solver = space.operator.default_solver()
-    elif space.tridiagonal:
+    elif space.banded:
         solver = BandedSolver()
+    elif space.factors is not None:
+        solver = _TransformFirst(space)
     else:
-        solver = _general(space) if space.factors is None else _TransformFirst(space)
+        solver = _MeanFirst(space) if space.operator.mean_diffusion() else _general(space)
     logger.debug("linear systems go to %s", type(solver).__name__)
     return solver
 
 
 def _general(space: Discretization) -> LinearSolver:
-    if len(space.grid.x) < 3 or math.prod(space.shape) <= _LARGEST_LU_IN_3D:
+    largest = _LARGEST_LU_IN_3D if degree_of(space.grid) == 1 else _LARGEST_DENSE_LU_IN_3D
+    if len(space.grid.x) < 3 or math.prod(space.shape) <= largest:
         return ReusedLU()
     if find_spec("pyamg"):
         return Multigrid()
@@ -95,14 +103,46 @@ class _TransformFirst(LinearSolver):
         return _general(self._space)
 
     def batch_inverse(self, systems: Sequence[ShiftedSystem]) -> BatchInverse | None:
-        return spectral_inverse(self._bases, systems) or self._general.batch_inverse(systems)
+        return self._inverse(systems) or self._general.batch_inverse(systems)
+
+    def _inverse(self, systems: Sequence[ShiftedSystem]) -> BatchInverse | None:
+        return spectral_inverse(self._bases, systems)
 
     def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
         notes = system.notes
         pause = notes.pop("transform pause", (0,))[0] if notes else 0
         if not pause:
-            z = solve_in(self._bases, system, rhs, _BUDGET)
+            z = self._attempt(system, rhs)
             if z is not None:
                 return z
         notes["transform pause"] = np.array([pause - 1.0 if pause else _PAUSE])
         return self._general.solve(system, rhs)
+
+    def _attempt(self, system: ShiftedSystem, rhs: Vector) -> Vector | None:
+        return solve_in(self._bases, system, rhs, _BUDGET)
+
+
+class _MeanFirst(_TransformFirst):
+    """The same, with the transforms of an operator that is close to the true one."""
+
+    def _inverse(self, systems: Sequence[ShiftedSystem]) -> BatchInverse | None:
+        mean = systems[0].operator.mean_diffusion()
+        if mean is None:
+            return None
+        each = systems[0].cache(
+            (Basis, mean.operator), lambda: bases(Discretization(mean.operator))
+        )
+        return spectral_inverse(each, systems, mean) if each else None
+
+    def _attempt(self, system: ShiftedSystem, rhs: Vector) -> Vector | None:
+        if (batch := self._inverse([attrs.evolve(system, rtol=0.0)])) is None:
+            return None
+
+        def inverse(r: Vector) -> Vector:
+            if r.dtype.kind != "c":
+                return np.asarray(batch.apply(np.array([r.real]))[0])
+            real, imag = batch.apply(np.array([r.real, r.imag]))
+            return np.asarray(real + 1j * imag)
+
+        margin = 1 / (1 + batch.error)
+        return iterate(system, lambda z: inverse(system.apply(z)), inverse(rhs), _BUDGET, margin)

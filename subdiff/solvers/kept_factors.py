@@ -10,16 +10,28 @@ import attrs
 import numpy as np
 
 from subdiff._types import Array, Vector
-from subdiff.solvers.base import BatchInverse, ShiftedSystem, in_complex_form, shift_table
+from subdiff.solvers.base import (
+    BatchInverse,
+    ShiftedSystem,
+    discretization,
+    in_complex_form,
+    shift_table,
+)
 from subdiff.solvers.direct import factorize
 
 _RENEWAL_COST = 25.0  # solves that take as long as a factorisation
 _FRESH_SWEEPS = 3.0  # that a step takes with new factors; more are put down to their age
 _DIGITS = math.log(1e7)  # that the iteration of a step has to gain
 _FAR = 0.9  # a rate at which factors are of no use
-_ROUNDING = 1e-12  # the error of a solve with the factors of the very matrix
-# Notes: the shifts and the Jacobian of the factors; the sweeps wasted, and those not yet judged.
-_SHIFTS, _JACOBIAN, _WASTE = (f"kept factors/{name}" for name in ("shifts", "jacobian", "waste"))
+# The error of a solve with the factors of the very matrix: at least, and over its condition.
+_ROUNDING, _DOUBLE = 1e-12, 5e-17
+# Old factors are only a preconditioner. Single precision errs by the first of these times the
+# condition, will do up to the second, and saves a quarter from so many unknowns on.
+_SINGLE, _ENOUGH, _SINGLE_PAYS = 1e-7, 1e-2, 4000
+# Notes: the shifts, the Jacobian and the error of the factors; sweeps wasted, and not yet judged.
+_SHIFTS, _JACOBIAN, _ERROR, _WASTE = (
+    f"kept factors/{name}" for name in ("shifts", "jacobian", "error", "waste")
+)
 
 
 class KeptFactors:
@@ -37,13 +49,19 @@ class KeptFactors:
         shifts = shift_table(systems)
         # Several systems of one stage only serve an estimate, and are no reason for new factors.
         of_step = len({system.stage for system in systems}) == len(systems)
-        if _WASTE not in notes or (of_step and _worn_out(first, shifts)):
+        if _ERROR not in notes or (of_step and _worn_out(first, shifts)):
+            # Where steps repeat, exact factors spare the iteration altogether.
+            moved = _WASTE in notes and _rate(first, shifts) > _ENOUGH
+            notes[_ERROR] = np.array(_rounding(first, shifts, moved), float)
             notes[_SHIFTS], notes[_WASTE] = shifts.view(float), np.zeros(2)
             notes[_JACOBIAN] = np.array([] if first.jacobian is None else first.jacobian)
             self._factors = []
         kept, waste = notes[_SHIFTS].view(complex), notes[_WASTE]
+        rounding, single = notes[_ERROR].tolist()
         if not self._factors:
-            self._factors = [factorize(_system(first, row, notes[_JACOBIAN])) for row in kept]
+            self._factors = [
+                factorize(_system(first, row, notes[_JACOBIAN]), bool(single)) for row in kept
+            ]
         rates = _rates(shifts, kept)
         nearest = rates.argmin(axis=1)
         # This factor shares the error equally between the slowest modes and the fastest.
@@ -64,7 +82,20 @@ class KeptFactors:
             return found
 
         rate = min(_rate(first, shifts), _FAR)
-        return BatchInverse(in_complex_form(systems, solve), max(rate / (1 - rate), _ROUNDING))
+        return BatchInverse(in_complex_form(systems, solve), max(rate / (1 - rate), rounding))
+
+
+def _rounding(system: ShiftedSystem, shifts: Vector, rough: bool) -> tuple[float, bool]:
+    """Return the error of a solve with factors, and whether they are to be in single precision.
+
+    That is so where ``rough`` ones will do, unless the vessel is closed and its content counts.
+    """
+    space, least = discretization(system), float(np.abs(shifts).min())
+    if rough and space.fixed.size and not space.species and math.prod(space.shape) >= _SINGLE_PAYS:
+        error = _SINGLE * (1 + space.stiffness / least)
+        if error < _ENOUGH:
+            return error, True
+    return max(_ROUNDING, _DOUBLE * space.mean_stiffness / least), False
 
 
 def _worn_out(system: ShiftedSystem, shifts: Vector) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 
 import attrs
@@ -12,6 +13,7 @@ from scipy import sparse
 
 from subdiff._extras import needs_extra
 from subdiff._types import Array, Vector
+from subdiff.errors import ArgumentError, held_warnings
 from subdiff.failures import ConvergenceError
 from subdiff.solvers.base import (
     BatchInverse,
@@ -25,6 +27,8 @@ from subdiff.solvers.direct import factorize, same_matrix
 from subdiff.solvers.iteration import iterate
 from subdiff.solvers.kept_factors import KeptFactors
 from subdiff.space.base import SpatialOperator
+from subdiff.space.discretization import Discretization
+from subdiff.space.grids import StructuredGrid, degree_of, regridded
 
 Inverse = Callable[[Vector], Vector]
 
@@ -129,11 +133,22 @@ class ReusedLU(_Reusing):
         )
 
 
+def _of_degree_one(space: Discretization) -> tuple[SpatialOperator, Array | float]:
+    """Return the operator of degree 1 on the same nodes, and the factor for its right sides."""
+    grid = space.grid
+    if isinstance(grid, StructuredGrid) and degree_of(grid) > 1:
+        linear = regridded(grid, [axis.closed_nodes() for axis in grid.axes], 1)
+        with suppress(ArgumentError), held_warnings():  # a user's operator may have no other form
+            return space.operator.on_grid(linear), grid.weights / linear.weights
+    return space.operator, 1.0
+
+
 @attrs.frozen(slots=False)
 class Multigrid(_Reusing):
     """GMRES, preconditioned with PyAMG's hierarchy of an earlier step. Needs ``subdiff[amg]``.
 
-    It fits any operator, and is meant for three dimensions, where LU factors are too large.
+    It fits any operator, and is meant for three dimensions, where LU factors are too large. At a
+    high degree the hierarchy is that of degree 1 on the same nodes, which keeps iterations level.
     """
 
     def check(self, operator: SpatialOperator) -> None:
@@ -151,9 +166,9 @@ class Multigrid(_Reusing):
             jacobian = np.minimum(jacobian, 0)
             if count := len(system.operator.species):
                 jacobian = np.einsum("ij,ij...->ij...", np.eye(count), jacobian)
-        matrix = sparse.csr_matrix(
-            attrs.evolve(system, shift=np.abs(system.shift), jacobian=jacobian).matrix()
-        )
+        coarse, rows = discretization(system).kept(_of_degree_one)
+        stand_in = ShiftedSystem(coarse, np.abs(system.shift), jacobian)
+        matrix = sparse.csr_matrix(stand_in.matrix())
         matrix.indices, matrix.indptr = (
             matrix.indices.astype(np.int32),
             matrix.indptr.astype(np.int32),
@@ -161,7 +176,7 @@ class Multigrid(_Reusing):
         cycle = pyamg.ruge_stuben_solver(
             matrix, coarse_solver="splu", max_coarse=_COARSEST
         ).aspreconditioner()
-        return partial(by_parts, lambda rhs: cycle(rhs.ravel()).reshape(rhs.shape))
+        return partial(by_parts, lambda rhs: cycle((rows * rhs).ravel()).reshape(rhs.shape))
 
     def _attempt(
         self, system: ShiftedSystem, rhs: Vector, basis: ShiftedSystem, inverse: Inverse

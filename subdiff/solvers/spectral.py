@@ -12,8 +12,9 @@ import numpy as np
 
 from subdiff._checks import TINY
 from subdiff._types import Array, Vector
-from subdiff.solvers.base import BatchInverse, ShiftedSystem, shift_table
+from subdiff.solvers.base import BatchInverse, ShiftedSystem, discretization, shift_table
 from subdiff.solvers.bases import Basis
+from subdiff.space.base import MeanDiffusion
 
 # The ratio of the largest to the least of shift - f′ beyond which the iteration loses to LU.
 _WORST_CONDITION = 16.0
@@ -23,20 +24,30 @@ _ROUNDING = 4e-16  # of the fastest modes, which falls on the slowest too
 _STIFFEST = 1e9  # their ratio, beyond which that rounding is too much in single precision
 
 
-def spectral_inverse(each: list[Basis], systems: Sequence[ShiftedSystem]) -> BatchInverse | None:
-    """Return the inverse for systems with one Jacobian, or None if that varies too much."""
+def spectral_inverse(
+    each: list[Basis], systems: Sequence[ShiftedSystem], mean: MeanDiffusion | None = None
+) -> BatchInverse | None:
+    """Return the inverse for systems with one Jacobian, or None if they vary too much in space.
+
+    The bases are those of the systems' own operator, or of that in ``mean``.
+    """
     first, count = systems[0], len(each)
     shifts = shift_table(systems)
     scales = np.ones(count) if first.scales is None else np.maximum(first.scales, TINY)
     floors = np.abs(shifts).min(axis=0) + np.array([basis.lowest for basis in each])
     coupled = count > 1 and all(basis.shares_vectors(each[0]) for basis in each)
     constant, error = _constant_part(first, scales, floors, coupled)
+    if mean is not None:
+        error += _error_of_mean(mean, each, floors)
     if not error < (_WORST_CONDITION - 1) / 2:
         return None
     stiffness = max(basis.highest / floor for basis, floor in zip(each, floors, strict=True))
     single = first.rtol >= _SINGLE and first.scales is not None and stiffness < _STIFFEST
     single = single and all(basis.single_pays for basis in each)
     kind = np.float32 if single else np.float64
+    felt = stiffness
+    if stiffness > _STIFFEST:  # as tiny cells make it, whose rounding hardly reaches the rest
+        felt = min(stiffness, discretization(first).mean_stiffness / floors.min())
     # In these units all is near 1, whatever the user's are, and so fits in single precision.
     constant = constant * scales / (scales * floors)[:, None]
     rates = [(basis.rates / floor).astype(kind) for basis, floor in zip(each, floors, strict=True)]
@@ -63,7 +74,16 @@ def spectral_inverse(each: list[Basis], systems: Sequence[ShiftedSystem]) -> Bat
             basis.to_nodes(modes[i], result[:, i], scales[i])
         return result.reshape(rows.shape)
 
-    return BatchInverse(apply, max(error, _SINGLE if single else _DOUBLE, _ROUNDING * stiffness))
+    return BatchInverse(apply, max(error, _SINGLE if single else _DOUBLE, _ROUNDING * felt))
+
+
+def _error_of_mean(mean: MeanDiffusion, each: list[Basis], floors: Array) -> float:
+    """Return the error of a solve over its result, for what constant coefficients leave out."""
+    own = np.einsum("kii->ki", mean.weights)
+    spread = float((np.einsum("kii->ki", mean.spread) / own).max())
+    # A first derivative counts most against the mode whose diffusion equals the shift.
+    drift = float((np.einsum("kii->ki", mean.drift) / np.sqrt(4 * own * floors)).sum(axis=0).max())
+    return (spread + drift) / (1 - spread) if spread < 1 else np.inf
 
 
 def _constant_part(

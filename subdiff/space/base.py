@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, cast
 
+import attrs
 import numpy as np
 from scipy import sparse
 
 from subdiff import _checks as check
 from subdiff._describe import brief
-from subdiff._types import Array, Indices, Mask, Matrix, Shape, Values
+from subdiff._types import Array, Coordinates, Indices, Mask, Matrix, Shape, Values
 from subdiff.errors import ArgumentError
 from subdiff.space.domain import Domain
+from subdiff.space.grids import Grid, RadialGrid
 from subdiff.table import Table
 
 
@@ -75,6 +77,24 @@ class SpatialOperator(ABC):
         """
         return None
 
+    def mean_diffusion(self) -> MeanDiffusion | None:
+        """Return a sum of one-dimensional operators that is close to A, or None.
+
+        The default solver then iterates with its transforms, where that beats factorising A.
+        """
+        return None
+
+    def on_grid(self, grid: Grid | RadialGrid) -> SpatialOperator:
+        """Return the same operator on other cells of the same body, for ``space_rtol``."""
+        raise ArgumentError(
+            f"space_rtol cannot refine this {type(self).__name__}; give it on_grid(), or leave "
+            "space_rtol out."
+        )
+
+    def coefficients(self, times: Sequence[float]) -> Iterable[Callable[[Coordinates], object]]:
+        """Return the functions of x, at these times, on whose jumps ``space_rtol`` puts edges."""
+        return ()
+
     def boundary_flux(self, side: str, u: Array, t: float, storage: Callable[[], Array]) -> Values:
         """Return the flux out through a side, for `Flux`; for several species, one for each.
 
@@ -101,6 +121,39 @@ class SpatialOperator(ABC):
 
     def __repr__(self) -> str:
         return brief(self)
+
+
+@attrs.frozen(eq=False)
+class MeanDiffusion:
+    """An operator as Σ_k (weights[k] ± spread[k]) L_k, with some first derivatives.
+
+    L_k acts along the axis k. The arrays have the shape (axes, species, species); row i tells what
+    acts on the species i.
+
+    Attributes
+    ----------
+    operator : SpatialOperator
+        The sum of the L_k. It has the same fixed nodes, and `SpatialOperator.axis_matrices`.
+    weights : array
+        The constant coefficients.
+    spread : array
+        By how much the true coefficients may differ from them.
+    drift : array
+        A bound on the coefficients of first derivatives, in units of the square root of -L_k.
+    """
+
+    operator: SpatialOperator
+    weights: Array
+    spread: Array
+    drift: Array
+
+
+def copy_with(operator: SpatialOperator, **changes: object) -> SpatialOperator:
+    """Do `SpatialOperator.on_grid` for an attrs class, unless a subclass has its own __init__."""
+    owner = next(kind for kind in type(operator).__mro__ if "__init__" in vars(kind))
+    if "__attrs_attrs__" not in vars(owner):
+        return SpatialOperator.on_grid(operator, cast(Grid, operator.grid))
+    return cast(SpatialOperator, attrs.evolve(cast(Any, operator), **changes))
 
 
 def species_shape(operator: SpatialOperator) -> Shape:

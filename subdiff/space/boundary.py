@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import TypeAlias
 
 import attrs
@@ -11,9 +12,10 @@ import numpy as np
 
 from subdiff import _checks as check
 from subdiff import _data
+from subdiff._callbacks import may_read
 from subdiff._describe import brief
 from subdiff._labels import arrange
-from subdiff._types import Array, SpaceData, TimeData
+from subdiff._types import Array, Coordinates, SpaceData, TimeData
 from subdiff.errors import ArgumentError, ArgumentTypeError
 from subdiff.space.axis import cut
 from subdiff.space.grids import StructuredGrid
@@ -137,7 +139,7 @@ class Side:
         self.axis, self.upper = sides_of(grid)[name]
         self.condition, self._name, self._grid_shape = condition, name, grid.shape
         axis = grid.axes[self.axis]
-        self.index = self.plane(grid, axis.cells if self.upper else 0)
+        self.index = self.plane(grid, axis.size - 1 if self.upper else 0)
         self.x = tuple(x[self.index] if k == self.axis else x for k, x in enumerate(grid.x))
         self.shape = np.broadcast_shapes(*(x.shape for x in self.x))
         # Area of the boundary per volume of the control volumes along it.
@@ -156,6 +158,25 @@ class Side:
     def value(self, t: float) -> Array:
         """Return the right-hand side of the condition."""
         return self._on_side("value", self.condition.value, t)
+
+    def functions(self, times: Sequence[float]) -> Iterator[Callable[[Coordinates], object]]:
+        """Yield the data that vary along the side, at these times, as functions of any x."""
+
+        def of_side(data: Callable[..., object], t: tuple[float, ...], x: Coordinates) -> object:
+            return data((*x[: self.axis], self.x[self.axis], *x[self.axis + 1 :]), *t)
+
+        value, coefficient = self.condition.value, getattr(self.condition, "coefficient", None)
+        if len(self.x) > 1 and callable(coefficient):
+            yield partial(of_side, coefficient, ())
+        if len(self.x) > 1 and callable(value) and may_read(value, 0):
+            for t in times if may_read(value, 1) else times[:1]:
+                yield partial(of_side, value, (t,))
+
+    def averaged(self) -> Condition:
+        """Return the same kind of condition with no data, and with a constant coefficient."""
+        if isinstance(self.condition, Dirichlet):
+            return Dirichlet()
+        return Robin(max(float(self.coefficient.mean()), 0.0))
 
     def _on_side(self, what: str, data: object, *t: float) -> Array:
         if not math.prod(self.shape):

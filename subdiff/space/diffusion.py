@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
+from typing import cast
 
 import attrs
 import numpy as np
@@ -13,20 +14,21 @@ from subdiff import _checks as check
 from subdiff import _data
 from subdiff._memory import WORKING_FIELDS, require
 from subdiff._types import Array, Coordinates, Mask, Matrix, SpaceData
-from subdiff.errors import ArgumentError
-from subdiff.space.base import SpatialOperator, fixed_nodes, same_entries
+from subdiff.errors import ArgumentError, warn_accuracy
+from subdiff.space.base import MeanDiffusion, SpatialOperator, copy_with, fixed_nodes, same_entries
 from subdiff.space.boundary import Boundary, Dirichlet, Neumann, Side, assign, side_names, sides_of
 from subdiff.space.boundary_data import DirichletData, Inflow
 from subdiff.space.domain import total
 from subdiff.space.faces import components, face_diffusivity, face_velocity, per_axis
-from subdiff.space.grids import Grid, RadialGrid, StructuredGrid
+from subdiff.space.grids import Grid, RadialGrid, StructuredGrid, degree_of
 from subdiff.space.stencil import InteriorProduct, Stencil
+from subdiff.space.weak_form import WeakForm
 from subdiff.table import Table, tables_in
 
 
 @attrs.frozen(slots=False, eq=False, repr=False)
 class Laplacian(SpatialOperator):
-    """The operator ∇·(k∇u), to second order up to the boundary.
+    """The operator ∇·(k∇u), at the order of the grid up to the boundary.
 
     Parameters
     ----------
@@ -35,6 +37,7 @@ class Laplacian(SpatialOperator):
     diffusivity : float, array, callable, or a sequence of these
         k ≥ 0: a number, a field or a function ``k(x)``, or one of these per axis. It may jump. The
         jumps of a function are found wherever they are; those of a field lie midway between nodes.
+        Above degree 1, a jump should lie on an edge of the cells, and is warned of if it does not.
     boundary : Dirichlet, Neumann, Robin, or a dict of these
         One condition for all sides, or one for each key ``"x"``, ``"x-"``, ``"x+"``, ``"y"``, ...
         The default is ``Dirichlet(0)``; for an immobile species, with k = 0, it is no condition.
@@ -78,6 +81,10 @@ class Laplacian(SpatialOperator):
 
     @cached_property
     def _diffusivities(self) -> list[Array]:
+        return [values for values, _ in self._on_faces]
+
+    @cached_property
+    def _on_faces(self) -> list[tuple[Array, Mask]]:
         each = per_axis("diffusivity", self.diffusivity, self.grid)
         each = each or [self.diffusivity] * len(self.grid.shape)
         return [face_diffusivity(self.grid, k, data) for k, data in enumerate(each)]
@@ -101,8 +108,21 @@ class Laplacian(SpatialOperator):
         return [s for s in self._sides.values() if isinstance(s.condition, Dirichlet) == fix]
 
     @cached_property
-    def _stencil(self) -> Stencil:
-        return Stencil(self.grid, self._diffusivities, self._velocities, [*self._sides.values()])
+    def _stencil(self) -> Stencil | WeakForm:
+        parts = self.grid, self._diffusivities, self._velocities, [*self._sides.values()]
+        if degree_of(self.grid) == 1:
+            return Stencil(*parts)
+        for axis, (_, cut_through) in zip(self.grid.axes, self._on_faces, strict=True):
+            if cut_through.any():
+                warn_accuracy(
+                    f"diffusivity jumps inside a cell, near {axis.name}="
+                    f"{axis.faces()[cut_through][0]:.4g}, which leaves degree={axis.degree} no "
+                    "better than 1 there. Give it as a function, and put an edge on the jump with "
+                    "from_edges or let space_rtol do so.",
+                    of_grid=True,
+                )
+                break
+        return WeakForm(*parts)
 
     def matrix(self) -> Matrix:
         return self._stencil.matrix.tocsr()
@@ -123,6 +143,8 @@ class Laplacian(SpatialOperator):
         if not self._unchanged:
             return partial(SpatialOperator.apply, self)
         stencil, fixing = self._stencil, self._sides_that(fix=True)
+        if isinstance(stencil, WeakForm) or not all(axis.even for axis in self.grid.axes):
+            return stencil.apply
         # The shortcuts round worse, which matters where k varies or no side drains the errors.
         if not fixing or stencil.rest.any() or any(np.ptp(k) for k in self._diffusivities):
             return stencil.apply
@@ -137,6 +159,32 @@ class Laplacian(SpatialOperator):
 
     def axis_matrices(self, species: int) -> Sequence[Matrix] | None:
         return self._stencil.axis_matrices() if self._unchanged else None
+
+    def on_grid(self, grid: Grid | RadialGrid) -> SpatialOperator:
+        return copy_with(self, grid=grid)
+
+    def coefficients(self, times: Sequence[float]) -> Iterator[Callable[[Coordinates], object]]:
+        yield from _functions(self.diffusivity)
+        for side in self._sides.values():
+            yield from side.functions(times)
+
+    def mean_diffusion(self) -> MeanDiffusion | None:
+        # At degree 1 the matrix is so sparse that its factors beat the iteration.
+        return self._mean_diffusion if degree_of(self.grid) > 1 and self._unchanged else None
+
+    @cached_property
+    def _mean_diffusion(self) -> MeanDiffusion | None:
+        lows, highs = np.array([(k.min(), k.max()) for k in self._diffusivities]).T
+        if not highs.all():
+            return None
+        means, speeds = (lows + highs) / 2, np.array([np.abs(v).max() for v in self._velocities])
+        sides = {name: side.averaged() for name, side in self._sides.items()}
+        return MeanDiffusion(
+            Laplacian(self.grid, tuple(means.tolist()), sides or None),
+            np.ones((len(means), 1, 1)),
+            (highs / means - 1)[:, None, None],
+            (speeds / np.sqrt(means))[:, None, None],
+        )
 
     def fixed(self) -> Mask:
         mask = np.zeros(self.grid.shape, bool)
@@ -169,14 +217,10 @@ class Laplacian(SpatialOperator):
 
     def _outflow(self, side: Side, u: Array, t: float) -> float:
         """Return this rank's part of the flux out through a side."""
-        stencil, outward = self._stencil, 1 if side.upper else -1
         if isinstance(side.condition, Dirichlet):
-            # Extrapolate from the two nearest planes of faces: flux is smooth where u is not.
-            last = self.grid.axes[side.axis].cells - 1
-            planes = ((last, 1.5), (last - 1, -0.5)) if side.upper else ((0, 1.5), (1, -0.5))
-            return outward * sum(stencil.face_flux(u, side, *plane) for plane in planes)
-        carried = np.take(stencil.carried[side.axis], [-side.upper], side.axis)
-        advected = outward * carried / stencil.volumes[side.axis][side.index] * u[side.index]
+            return self._stencil.outflow(u, side)
+        velocity = np.take(self._velocities[side.axis], [-side.upper], side.axis)
+        advected = (1 if side.upper else -1) * side.exposure * velocity * u[side.index]
         diffused = side.exposure * (side.coefficient * u[side.index] - side.value(t))
         return float((self.grid.weights[side.index] * (advected + diffused)).sum())
 
@@ -185,8 +229,9 @@ class Laplacian(SpatialOperator):
 class AdvectionDiffusion(Laplacian):
     """The operator ∇·(k∇u - vu), in conservative form.
 
-    Exponentially fitted fluxes keep it free of oscillation at any cell Péclet number vh/k. It is
-    of second order where that is below about 2, and tends to first-order upwinding far above.
+    At degree 1, exponentially fitted fluxes keep it free of oscillation at any cell Péclet number
+    vh/k. It is of second order where that is below about 2, and tends to first-order upwinding far
+    above. Higher degrees add no diffusion, and need cells that resolve the solution's layers.
 
     A `Neumann` or `Robin` condition sets the diffusive flux alone, and the flow carries u across
     the side: ``Neumann(0)`` is a free outflow. ``Robin(-v_n, -v_n * c)``, with v_n the outward
@@ -218,10 +263,22 @@ class AdvectionDiffusion(Laplacian):
             )
         return [face_velocity(self.grid, k, data) for k, data in enumerate(each or [whole])]
 
+    def coefficients(self, times: Sequence[float]) -> Iterator[Callable[[Coordinates], object]]:
+        yield from super().coefficients(times)
+        if callable(whole := self.velocity):
+            for k in range(len(self.grid.shape)):
+                yield lambda x, k=k: _component(whole(x), x, k)  # type: ignore[misc]
+        else:
+            yield from _functions(whole)
+
+
+def _functions(data: object) -> list[Callable[[Coordinates], object]]:
+    return [part for part in (data if isinstance(data, tuple) else (data,)) if callable(part)]
+
 
 def stencil_of(operator: Laplacian) -> Stencil:
     """Return the coefficients of an operator, for those that apply them across processes."""
-    return operator._stencil  # noqa: SLF001
+    return cast(Stencil, operator._stencil)  # noqa: SLF001
 
 
 def _component(velocity: object, x: Coordinates, k: int) -> object:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import logging
 import math
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -19,14 +21,17 @@ from subdiff.space.base import (
     matrix_of,
     square_matrix,
 )
-from subdiff.space.grids import StructuredGrid, axis_names, whole_coordinates
+from subdiff.space.grids import StructuredGrid, axis_names, degree_of, whole_coordinates
 from subdiff.space.separable import Factor, eigenvectors, free_planes, second_difference
 
+T = TypeVar("T")
 logger = logging.getLogger("subdiff")
 
 _ROUNDING = 1e-13  # of the fastest rate of A: what rounding leaves of a sum that should vanish
 _CACHED = 20_000  # values: on more, two passes that only read beat one that writes too
 _FEW_NODES = 1000  # on so few, a call costs more than its arithmetic
+_GRADED = 100.0  # a grid whose fastest rate is so many times the mean has tiny cells
+_PEAK_OVER_MEAN = 3.0  # of the rates of a scattered field, on equal cells
 _SCRAMBLE = 1e6  # so fast a phase differs wholly between neighbours, on any grid that fits
 
 
@@ -41,9 +46,15 @@ class Discretization:
         self.shape, self.species = operator.shape, operator.species
         self.comm, self.count = operator.grid.communicator, max(len(operator.species), 1)
         self.fixed, self.mass = fixed_nodes(operator), mass_of(operator)
-        self._in_place: object = (
-            None  # constant Dirichlet data that the run's field is known to meet
-        )
+        self._in_place: object = None  # constant Dirichlet data that the run's field meets
+        self._kept: dict[object, Any] = {}
+
+    def kept(self, build: Callable[[Discretization], T]) -> T:
+        """Return what a function makes of this operator, which is made once."""
+        if build not in self._kept:
+            self._kept[build] = build(self)
+        found: T = self._kept[build]
+        return found
 
     @property
     def matrix(self) -> sparse.csr_array:
@@ -51,13 +62,14 @@ class Discretization:
         return matrix_of(self.operator)
 
     @cached_property
-    def tridiagonal(self) -> bool:
-        """Whether the nodes form a line, with no mass matrix and no coupling but to neighbours."""
+    def banded(self) -> bool:
+        """Whether the nodes form a line, with no mass matrix and no coupling beyond a cell."""
         if len(self.grid.shape) > 1 or self.mass is not None:
             return False
-        matrix = self.matrix
+        matrix, nodes = self.matrix, self.grid.shape[0]
         rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-        return bool(np.all((np.abs(rows - matrix.indices) <= 1) | (matrix.data == 0)))
+        reach = np.abs(rows % nodes - matrix.indices % nodes)
+        return bool(np.all((reach <= degree_of(self.grid)) | (matrix.data == 0)))
 
     @cached_property
     def factors(self) -> list[list[Factor]] | None:
@@ -91,7 +103,7 @@ class Discretization:
     def _factor(self, k: int, axis: tuple[sparse.csr_array, Mask]) -> Factor | None:
         if found := second_difference(*axis):
             return found
-        if self.tridiagonal:  # elimination beats any eigenvectors there
+        if self.banded:  # elimination beats any eigenvectors there
             return None
         if isinstance(self.grid, StructuredGrid):
             return eigenvectors(*axis, self.grid.axes[k].volumes())
@@ -187,10 +199,11 @@ class Discretization:
     def _by_matrix(self) -> bool:
         """Whether one product with the matrix may stand in for many calls of the operator.
 
-        It may round worse, which matters where no fixed node drains the errors.
+        It may round worse, which matters in tiny cells, and where no fixed node drains the errors.
         """
         drained = len(np.unique(self.fixed // math.prod(self.grid.shape))) == self.count
-        return math.prod(self.shape) <= _FEW_NODES and drained and not self.comm.distributed
+        few = math.prod(self.shape) <= _FEW_NODES and not self.comm.distributed
+        return few and drained and self.stiffness <= _GRADED * self.mean_stiffness
 
     @cached_property
     def mass_diagonal(self) -> Array | float:
@@ -263,9 +276,23 @@ class Discretization:
     @cached_property
     def stiffness(self) -> float:
         """About the fastest rate of A, which sets the rounding error of its products."""
+        return self._stiffnesses[0]
+
+    @cached_property
+    def mean_stiffness(self) -> float:
+        """The same as the whole domain feels it, in which tiny cells count for little."""
+        return self._stiffnesses[1]
+
+    @cached_property
+    def _stiffnesses(self) -> tuple[float, float]:
         rates = np.abs(self.apply(self.scattered)) / self.mass_diagonal
         rates.put(self.fixed, 0.0)
-        return self.comm.max(float(rates.max()))
+        fastest = self.comm.max(float(rates.max()))
+        if not isinstance(self.grid, StructuredGrid) or all(a.even for a in self.grid.axes):
+            return fastest, fastest
+        weights = self.grid.weights.ravel()
+        mean = float((self._rows(rates) @ weights).max() / weights.sum())
+        return fastest, min(_PEAK_OVER_MEAN * mean, fastest)
 
     def neighbour_max(self, u: Array) -> Array:
         """Return the largest value at each node and the nodes next to it."""

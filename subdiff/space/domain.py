@@ -50,7 +50,7 @@ class Domain(ABC):
         return math.sqrt(total(self, self.weights * one_field(self, u) ** 2))
 
     def interpolate(self, u: ArrayLike, points: ArrayLike) -> Array:
-        """Return the values of one field between the nodes, to second order.
+        """Return the values of one field between the nodes, at the order of the grid.
 
         Parameters
         ----------
@@ -104,14 +104,14 @@ def one_field(domain: Domain, u: ArrayLike) -> Array:
     return check.field("u", values, domain.shape)
 
 
-def point_rows(domain: Domain, points: ArrayLike) -> Array:
+def point_rows(domain: Domain, points: ArrayLike, name: str = "points") -> Array:
     """Return a user's points, one per row."""
-    rows, dim = check.array("points", points), len(domain.x)
+    rows, dim = check.array(name, points), len(domain.x)
     if rows.ndim < 2 and (dim == 1 or rows.size == dim):
         rows = rows.reshape(-1, dim)
     if rows.ndim != 2 or rows.shape[1] != dim or not len(rows):
         raise ArgumentError(
-            f"points has shape {rows.shape}; give one row of {dim} coordinates per point."
+            f"{name} has shape {rows.shape}; give one row of {dim} coordinates per point."
         )
     return rows
 

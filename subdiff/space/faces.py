@@ -1,22 +1,23 @@
-"""Coefficients on the faces between control volumes."""
+"""Coefficients on the faces between the nodes."""
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable
 
 import numpy as np
 
 from subdiff import _checks as check
 from subdiff import _data, _labels
-from subdiff._types import Array, Coordinates
+from subdiff._types import Array, Coordinates, Mask
 from subdiff.errors import ArgumentError, warn_accuracy
-from subdiff.space.axis import Axis, compact, cut, spread
-from subdiff.space.grids import StructuredGrid
+from subdiff.space.axis import along, compact, cut, spread
+from subdiff.space.calculus import Calculus
+from subdiff.space.grids import StructuredGrid, degree_of
+from subdiff.space.seams import Seams
 from subdiff.space.thin_layers import thin_layers
 
-_INSIDE = 1e-9  # cells: k is taken so far inside a boundary, beyond which it may be undefined
-_OFF_NODE = 1e-7  # of an edge: a jump that lies on a node is not seen from either side
+_ROUGH = 0.05  # of a field: a cell whose last Legendre coefficients are larger holds a jump
+_OFF_NODE = 1e-7  # of a link: a jump that lies on a node is not seen from either side
 _BISECTIONS = 36  # that place a jump to 1e-11 of a cell
 # A change is a jump if it keeps this share of its first size, and is clear of the noise in k.
 _PERSISTS, _NOISE = 0.3, 1e-6
@@ -45,109 +46,134 @@ def face_velocity(grid: StructuredGrid, k: int, data: object) -> Array:
     """Return the velocity through the faces across axis k."""
     if callable(data):
         lines = [a.faces() if i == k else a.nodes() for i, a in enumerate(grid.axes)]
-        return _data.sample("velocity", data, spread(lines), tuple(map(len, lines)))
+        across = [i for i in range(len(lines)) if i != k and degree_of(grid) > 1]
+        shape = tuple(map(len, lines))
+        return Seams(grid.axes, across, spread(lines)).mean(
+            lambda x: _data.sample("velocity", data, x, shape)
+        )
     if isinstance(data, float):
         return np.full((1,) * len(grid.shape), data)
-    left, right = _neighbours(grid, k, _data.sample("velocity", data, grid.x, grid.shape))
+    nodal = _data.sample("velocity", data, grid.x, grid.shape)
+    if degree_of(grid) > 1:
+        return Calculus(grid.axes, k).on_faces(nodal)
+    left, right = _neighbours(grid, k, nodal)
     return (left + right) / 2
 
 
-def face_diffusivity(grid: StructuredGrid, k: int, data: object) -> Array:
-    """Return the diffusivity of the faces across axis k, such that the flux is continuous.
+def face_diffusivity(grid: StructuredGrid, k: int, data: object) -> tuple[Array, Mask]:
+    """Return the diffusivity of the faces across axis k, and which of their links hold a jump.
 
-    Materials in series, along the axis, are averaged harmonically; side by side, arithmetically.
+    The flux is continuous across a jump: materials in series, along the axis, are averaged
+    harmonically; side by side, arithmetically.
     """
+    axis, ndim = grid.axes[k], len(grid.shape)
+    cut_through = np.zeros(axis.stop - axis.start + 1, bool)
+    others = tuple(i for i in range(ndim) if i != k)
     if isinstance(data, float):
-        return _not_negative(np.full((1,) * len(grid.shape), data))
+        return _not_negative(np.full((1,) * ndim, data)), cut_through
     if not callable(data):
-        nodal = _not_negative(_data.sample("diffusivity", data, grid.x, grid.shape))
-        return _in_series(*_neighbours(grid, k, nodal), np.array(0.5))
+        means, rough = _from_field(grid, k, _data.sample("diffusivity", data, grid.x, grid.shape))
+        return means, cut_through | rough.any(axis=others)
+    links = along(np.arange(axis.start - 1.0, axis.stop), k, ndim)
+
+    def mean(x: Coordinates) -> Array:
+        at = _sampler(grid, k, data, x, 1.0)
+        means, jumps = _link_mean(at, along(axis.face_places(), k, ndim))
+        cut_through[:] |= jumps.any(axis=others)
+        return means
+
+    means = Seams(grid.axes, others, (*grid.x[:k], links, *grid.x[k + 1 :])).mean(mean)
+    means, crossed = _with_thin_layers(means, grid, k, data)
+    return means, (cut_through | crossed) & (axis.inner_faces() > 0)
+
+
+def _from_field(grid: StructuredGrid, k: int, nodal: Array) -> tuple[Array, Mask]:
+    """Interpolate values at the nodes where they are smooth; tell where they are not."""
     axis = grid.axes[k]
-    starts = axis.low + axis.spacing * np.arange(axis.start - 1, axis.stop)
-    across = [[starts] if i == k else _beside(a) for i, a in enumerate(grid.axes)]
-    means = [
-        _edge_mean(_sampler(grid, k, data, list(lines), axis.spacing))
-        for lines in itertools.product(*across)
-    ]
-    return _with_thin_layers(np.asarray(sum(means) / len(means)), grid, k, data)
+    means = _in_series(*_neighbours(grid, k, _not_negative(nodal)), np.array(0.5))
+    if axis.degree == 1:
+        return means, np.zeros(means.shape, bool)
+    spectra = np.abs(axis.spectra(nodal, k))
+    rough = spectra[:, max(axis.degree - 1, 2) :].sum(axis=1) > _ROUGH * spectra[:, 0]
+    rough = rough[axis.cell_of(axis.faces())[0]].reshape(np.moveaxis(means, k, 0).shape)
+    rough, smooth = np.moveaxis(rough, 0, k), Calculus(grid.axes, k).on_faces(nodal)
+    return np.where(rough | (smooth < 0), means, smooth), rough
 
 
 def _sampler(
-    grid: StructuredGrid, k: int, data: object, lines: list[Array], length: float
+    grid: StructuredGrid, k: int, data: object, x: Coordinates, length: float
 ) -> Callable[[Array], Array]:
-    """Return k as a function of the share of the way along edges that start at these points."""
-    x, axis = spread(lines), grid.axes[k]
+    """Return k as a function of the share of the way along pieces of links, which start at x.
+
+    Along the axis k, both x and the length of the pieces are counted in links.
+    """
+    axis = grid.axes[k]
 
     def at(share: Array) -> Array:
-        moved = (*x[:k], axis.inside(x[k] + share * length, _INSIDE), *x[k + 1 :])
+        position = axis.inside(axis.position(x[k] + share * length), axis.margin)
+        moved = (*x[:k], position, *x[k + 1 :])
         shape = np.broadcast_shapes(*(c.shape for c in moved))
         return _not_negative(compact(_data.sample("diffusivity", data, moved, shape)))
 
     return at
 
 
-def _with_thin_layers(means: Array, grid: StructuredGrid, k: int, data: object) -> Array:
-    """Put the harmonic mean along the whole edge in place of the others, where it crosses a layer.
+def _with_thin_layers(
+    means: Array, grid: StructuredGrid, k: int, data: object
+) -> tuple[Array, Mask]:
+    """Put the harmonic mean along the whole link in place of the others, where it crosses a layer.
 
-    The edges are those between the nodes themselves, so that an oblique membrane has no holes.
+    The links are those between the nodes themselves, so that an oblique membrane has no holes.
+    Also return which links these are.
     """
     axis = grid.axes[k]
 
-    def pieces(cells: Array, length: float) -> Callable[[Array], Array]:
-        starts = axis.low + axis.spacing * cells
+    def pieces(links: Array, length: float) -> Callable[[Array], Array]:
         lines = [
-            starts if i == k else a.inside(a.nodes(), _INSIDE) for i, a in enumerate(grid.axes)
+            links if i == k else a.inside(a.nodes(), a.margin) for i, a in enumerate(grid.axes)
         ]
-        return _sampler(grid, k, data, lines, length)
+        return _sampler(grid, k, data, spread(lines), length)
 
-    def profile(cells: Array) -> Array:
-        values = np.moveaxis(pieces(cells, 0.0)(np.zeros(())), k, 0)
-        return np.broadcast_to(values, (len(cells), *values.shape[1:]))
+    def profile(links: Array) -> Array:
+        values = np.moveaxis(pieces(links, 0.0)(np.zeros(())), k, 0)
+        return np.broadcast_to(values, (len(links), *values.shape[1:]))
 
     barriers, channels, samples = thin_layers(profile, axis.start - 1, axis.stop - axis.start + 1)
     if len(grid.shape) > 1 and channels.any():
-        near = axis.low + axis.spacing * (axis.start - 0.5 + np.nonzero(channels)[0][0])
+        near = axis.position(axis.start - 0.5 + np.nonzero(channels)[0][0])
         warn_accuracy(
             "diffusivity has a layer that conducts well and is thinner than a cell, near "
-            f"{axis.name}={near:.6g}. What flows along it is misjudged; use thinner cells."
+            f"{axis.name}={near:.6g}. What flows along it is misjudged; use thinner cells.",
+            of_grid=True,
         )
     crossed = barriers | channels
-    if not crossed.any():
-        return means
+    links = np.asarray(crossed.reshape(len(crossed), -1).any(axis=1))
+    if not links.any():
+        return means, links
     means = np.moveaxis(means, k, 0) + np.zeros(crossed.shape)
-    for edge in np.unique(np.nonzero(crossed)[0]):
-        cells = axis.start - 1 + edge + np.arange(samples) / samples
-        parts = np.maximum(_edge_mean(pieces(cells, axis.spacing / samples)), check.TINY)
-        means[edge] = np.where(crossed[edge], 1 / np.mean(1 / parts, axis=k), means[edge])
-    return np.moveaxis(means, 0, k)
+    for link in np.flatnonzero(links):
+        starts = axis.start - 1 + link + np.arange(samples) / samples
+        parts = np.maximum(_link_mean(pieces(starts, 1 / samples), np.array(0.5))[0], check.TINY)
+        means[link] = np.where(crossed[link], 1 / np.mean(1 / parts, axis=k), means[link])
+    return np.moveaxis(means, 0, k), links
 
 
-def _beside(axis: Axis) -> list[Array]:
-    """Return points a quarter cell to each side of the nodes, but for those on the boundary.
-
-    There k must be taken where the boundary data are, or corners lose the second order.
-    """
-    nodes = axis.nodes()
-    inner = ((nodes > axis.low) & (nodes < axis.high)) | axis.periodic
-    return [axis.inside(nodes + s * axis.spacing * inner, _INSIDE) for s in (-0.25, 0.25)]
-
-
-def _edge_mean(at: Callable[[Array], Array]) -> Array:
-    """Return the value at the middle of each edge or, where it has a jump, the harmonic mean."""
+def _link_mean(at: Callable[[Array], Array], face: Array) -> tuple[Array, Mask]:
+    """Return the value at each link's face or, if it has a jump, the harmonic mean; and which."""
     low, high = np.array(_OFF_NODE), np.array(1 - _OFF_NODE)
-    below, above, midpoint = at(low), at(high), at(np.array(0.5))
+    below, above, smooth = at(low), at(high), at(face)
     change = np.abs(above - below)
     for _ in range(_BISECTIONS):
         # Bisect towards the larger change: a jump keeps its size, and a smooth change fades.
         jumps = np.abs(above - below) > np.maximum(_PERSISTS * change, _NOISE * (above + below))
         if not jumps.any():
-            return midpoint
+            return smooth, jumps
         middle = (low + high) / 2
         value = at(middle)
         left = np.abs(value - below) > np.abs(above - value)
         low, below = np.where(left, low, middle), np.where(left, below, value)
         high, above = np.where(left, middle, high), np.where(left, value, above)
-    return np.where(jumps, _in_series(at(low / 2), at((1 + high) / 2), low), midpoint)
+    return np.where(jumps, _in_series(at(low / 2), at((1 + high) / 2), low), smooth), jumps
 
 
 def _in_series(first: Array, second: Array, share: Array) -> Array:

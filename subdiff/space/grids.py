@@ -7,6 +7,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
+from typing import Self, cast
 
 import attrs
 import numpy as np
@@ -15,19 +16,23 @@ from numpy.typing import ArrayLike
 from subdiff import _checks as check
 from subdiff import _data
 from subdiff._memory import require
-from subdiff._types import Array, Coordinates, Shape
+from subdiff._types import Array, Coordinates, Shape, Values
 from subdiff.errors import ArgumentError, ArgumentTypeError
 from subdiff.space.axis import Axis, spread
 from subdiff.space.domain import Domain, Region, on_fields, point_rows
+from subdiff.space.projection import projection
 from subdiff.space.simplices import Sampler
 
 _ON_THE_EDGE = 1e-6  # of a cell: a point so far outside was meant to be on the boundary
 _REGION_SAMPLES = 256, 8, 4  # along each axis of a cell, by dimension: a like number in all
+_HIGHEST_DEGREE = 64  # beyond it, more cells are both faster and better conditioned
+_EQUAL = 4  # roundings by which edges may differ from equal ones, and still count as these
+_NARROWEST = 1e3  # roundings between two nodes, so that each is on its own side of a jump
 _ARRAYS_PER_AXIS = 8  # its nodes, faces and volumes, and the temporaries that make them
 
 
 class StructuredGrid(Domain):
-    """The product of equally spaced axes."""
+    """The product of axes, each divided into cells that carry polynomials of one degree."""
 
     @property
     @abstractmethod
@@ -40,8 +45,13 @@ class StructuredGrid(Domain):
 
     @property
     def spacing(self) -> tuple[float, ...]:
-        """The distance h between nodes, per axis."""
+        """The distance h between nodes, per axis; only for equal cells of degree 1."""
         return tuple(axis.spacing for axis in self.axes)
+
+    @property
+    def edges(self) -> tuple[Array, ...]:
+        """The ends of the cells, per axis."""
+        return tuple(axis.edges for axis in self.axes)
 
     @cached_property
     def x(self) -> Coordinates:
@@ -54,14 +64,42 @@ class StructuredGrid(Domain):
     def interpolator(self, points: ArrayLike) -> Callable[[Array], Array]:
         return on_fields(self, self._sampler(point_rows(self, points)))
 
-    def _sampler(self, points: Array) -> Sampler:
+    def project(self, function: Callable[[Coordinates], Values]) -> Array:
+        """Return the field that stands best for a function that may jump.
+
+        Values at the nodes misplace a jump by up to a cell. This field keeps the integral of the
+        function and the position of its jumps, wherever they lie. At degree 1 it stays within the
+        function's range; at higher degrees it overshoots in a cell that a jump cuts.
+
+        Examples
+        --------
+        >>> grid = sd.Grid([(0, 1)], cells=10)
+        >>> round(grid.integrate(grid.project(lambda x: x[0] < 0.123)), 12)
+        0.123
+        """
+        check.function("function", function, "of x, such as lambda x: x[0] < 0.5")
+        return projection(self.axes, "function", _data.keep("function", function, "x"))
+
+    def point(self, position: ArrayLike) -> Array:
+        """Return the field of a unit mass at a point; on a radius, in the shell through it."""
+        rows = point_rows(self, position, "position")
+        if len(rows) > 1:
+            raise ArgumentError(
+                f"position holds {len(rows)} points; give one, and add the fields of several."
+            )
+        sampler = self._sampler(rows, "position")
+        masses = np.bincount(sampler.nodes[0], sampler.shares[0], self.weights.size)
+        return masses.reshape(self.shape) / self.weights
+
+    def _sampler(self, points: Array, name: str = "points") -> Sampler:
         count = len(points)
         columns, values = np.zeros((1, count), np.intp), np.ones((1, count))
         for axis, positions in zip(self.axes, points.T, strict=True):
-            outside = np.abs(axis.inside(positions) - positions) > _ON_THE_EDGE * axis.spacing
+            slack = _ON_THE_EDGE * (axis.high - axis.low) / axis.cells
+            outside = np.abs(axis.inside(positions) - positions) > slack
             if outside.any() and not axis.periodic:
                 raise ArgumentError(
-                    f"points holds {points[outside][0].tolist()}, but {axis.name} runs from "
+                    f"{name} holds {points[outside][0].tolist()}, but {axis.name} runs from "
                     f"{axis.low} to {axis.high}; move it inside."
                 )
             nodes, shares = axis.locate(positions)
@@ -74,6 +112,8 @@ class StructuredGrid(Domain):
     def coverage(self, region: Region) -> Array:
         if not callable(region):
             return super().coverage(region)
+        if not all(axis.even for axis in self.axes):
+            return projection(self.axes, "region", region)
         # Nodes alone would place the edge of the region only to first order.
         count = _REGION_SAMPLES[len(self.axes) - 1]
         samples = []
@@ -114,6 +154,54 @@ def _check_room(shape: Shape, cells: tuple[int, ...]) -> None:
     )
 
 
+def _degree(value: object) -> int:
+    degree = check.integer("degree", value, 1)
+    if degree > _HIGHEST_DEGREE:
+        raise ArgumentError(
+            f"degree must be at most {_HIGHEST_DEGREE}, got {degree}; use more cells instead."
+        )
+    return degree
+
+
+def _cells(value: object, degree: int) -> int:
+    return check.integer("cells", value, 2 if degree == 1 else 1)
+
+
+def _edge_list(name: str, value: object, degree: object) -> Array:
+    """Return a user's edges of one axis."""
+    edges, least = check.array(name, value), 3 if _degree(degree) == 1 else 2
+    if edges.ndim != 1 or len(edges) < least:
+        raise ArgumentError(
+            f"{name} must be a flat list of at least {least} positions at degree={degree}, such as "
+            f"[0, 0.1, 1]; got {check.show(value)}."
+        )
+    check.increasing(name, edges)
+    k = int(np.diff(edges).argmin())
+    if edges[k + 1] - edges[k] < _NARROWEST * np.spacing(abs(edges[k])) * _degree(degree) ** 2:
+        raise ArgumentError(
+            f"{name} has {edges[k]} next to {edges[k + 1]}, which leaves float64 no room for nodes "
+            "between them; drop one of the two."
+        )
+    return edges
+
+
+def _breaks(edges: Array) -> tuple[float, ...] | None:
+    """Return edges as an `Axis` takes them."""
+    error = np.abs(edges - np.linspace(edges[0], edges[-1], len(edges))).max()
+    return None if error <= _EQUAL * np.spacing(np.abs(edges).max()) else tuple(edges.tolist())
+
+
+def _check_breaks(axes: tuple[Axis, ...]) -> None:
+    """Refuse what `attrs.evolve` makes of a grid with unequal cells."""
+    for axis in axes:
+        given = (axis.low, axis.high, axis.cells + 1)
+        if axis.breaks and (axis.breaks[0], axis.breaks[-1], len(axis.breaks)) != given:
+            raise ArgumentError(
+                f"cells={axis.cells} from {axis.low} to {axis.high} do not match the unequal cells "
+                f"along {axis.name}; make another grid with from_edges."
+            )
+
+
 def _bounds(bounds: ArrayLike) -> tuple[tuple[float, float], ...]:
     pairs = np.atleast_2d(check.array("bounds", bounds))
     if pairs.ndim != 2 or pairs.shape[1] != 2 or not 1 <= len(pairs) <= 3:
@@ -136,10 +224,14 @@ class Grid(StructuredGrid):
     bounds : sequence of (float, float)
         The ends of each axis.
     cells : int or sequence of int
-        The number of cells M ≥ 2, for all axes or for each. A field has ``cells + 1`` nodes on an
-        axis, or ``cells`` if that is periodic.
+        The number of equal cells, for all axes or for each; at least 2 at degree 1. A field has
+        ``cells * degree + 1`` nodes on an axis, or one fewer if that is periodic.
     periodic : bool or sequence of bool
         For all axes or for each.
+    degree : int
+        The degree of the polynomials in each cell, 1 to 64. The error falls as the power
+        ``degree + 1`` of the size of the cells, and for smooth solutions exponentially with the
+        degree.
 
     Examples
     --------
@@ -151,6 +243,41 @@ class Grid(StructuredGrid):
     bounds: tuple[tuple[float, float], ...] = attrs.field(converter=_bounds)
     cells: int | Sequence[int]
     periodic: bool | Sequence[bool] = False
+    degree: int = attrs.field(default=1, kw_only=True)
+    _breaks: Sequence[tuple[float, ...] | None] = attrs.field(
+        default=(), kw_only=True, alias="_breaks", repr=False
+    )
+
+    @classmethod
+    def from_edges(
+        cls, edges: Sequence[ArrayLike], periodic: bool | Sequence[bool] = False, degree: int = 1
+    ) -> Self:
+        """Return a box with unequal cells.
+
+        Parameters
+        ----------
+        edges : sequence of array_like
+            For each axis, the increasing ends of its cells, both ends of the axis included.
+        periodic, degree
+            As for `Grid`.
+
+        Examples
+        --------
+        >>> sd.Grid.from_edges([[0, 0.01, 0.1, 1], [0, 2]], degree=4).shape
+        (13, 5)
+        """
+        each = check.entries(edges) or []
+        if each and all(np.isscalar(entry) for entry in each):
+            each = [edges]  # a line
+        if not 1 <= len(each) <= 3:
+            raise ArgumentError(
+                "edges must hold one list of positions for each of one to three axes, such as "
+                f"[[0, 0.1, 1], [0, 1, 2]]; got {check.show(edges)}."
+            )
+        lines = [_edge_list(f"edges[{k}]", line, degree) for k, line in enumerate(each)]
+        bounds, breaks = [line[[0, -1]] for line in lines], tuple(map(_breaks, lines))
+        cells = [len(line) - 1 for line in lines]
+        return cls(bounds, cells, periodic, degree=degree, _breaks=breaks if any(breaks) else ())
 
     def __attrs_post_init__(self) -> None:
         flags = self._per_axis("periodic", self.periodic)
@@ -158,8 +285,10 @@ class Grid(StructuredGrid):
             raise ArgumentTypeError(
                 f"periodic must be True or False, for all axes or for each; got {self.periodic!r}."
             )
-        cells = tuple(check.integer("cells", n, 2) for n in self._per_axis("cells", self.cells))
-        check.store(self, cells=cells, periodic=tuple(map(bool, flags)))
+        degree = _degree(self.degree)
+        cells = tuple(_cells(n, degree) for n in self._per_axis("cells", self.cells))
+        check.store(self, cells=cells, periodic=tuple(map(bool, flags)), degree=degree)
+        _check_breaks(self.axes)
         _check_room(self.shape, cells)
 
     def _per_axis(self, name: str, value: object) -> list[object]:
@@ -173,16 +302,17 @@ class Grid(StructuredGrid):
 
     @cached_property
     def axes(self) -> tuple[Axis, ...]:
-        return box_axes(self)
+        cells, periodic = np.asarray(self.cells).tolist(), np.asarray(self.periodic).tolist()
+        breaks = [*self._breaks, None, None, None]
+        return tuple(
+            Axis("xyz"[k], *ends, cells[k], periodic[k], degree=self.degree, breaks=breaks[k])
+            for k, ends in enumerate(self.bounds)
+        )
 
 
 def box_axes(grid: Grid) -> tuple[Axis, ...]:
-    """Return the axes of the whole of a box."""
-    cells, periodic = np.asarray(grid.cells).tolist(), np.asarray(grid.periodic).tolist()
-    return tuple(
-        Axis("xyz"[k], low, high, cells[k], periodic[k])
-        for k, (low, high) in enumerate(grid.bounds)
-    )
+    """Return the axes of the whole of a box, of which a subclass may hold a part."""
+    return cast(tuple[Axis, ...], vars(Grid)["axes"].func(grid))
 
 
 @attrs.frozen(slots=False)
@@ -196,27 +326,58 @@ class RadialGrid(StructuredGrid):
     radius : float
         The radius.
     cells : int
-        The number of cells along it, at least 2.
+        The number of equal cells along it; at least 2 at degree 1.
     dim : int
         3 for a sphere, 2 for a disc or a unit length of cylinder, 1 for a slab (-radius, radius).
+    degree : int
+        As for `Grid`.
     """
 
     radius: float
     cells: int
     dim: int
+    degree: int = attrs.field(default=1, kw_only=True)
+    _breaks: tuple[float, ...] | None = attrs.field(
+        default=None, kw_only=True, alias="_breaks", repr=False
+    )
+
+    @classmethod
+    def from_edges(cls, edges: ArrayLike, dim: int, degree: int = 1) -> Self:
+        """Return a body with unequal cells, whose increasing ``edges`` run from 0 to the radius."""
+        each = check.entries(edges)
+        wrapped = each is not None and len(each) == 1 and check.entries(each[0])  # as grid.edges is
+        line = _edge_list("edges", wrapped or edges, degree)
+        if line[0] != 0:
+            raise ArgumentError(f"edges starts at {line[0]}; start it at the centre, 0.")
+        return cls(line[-1], len(line) - 1, dim, degree=degree, _breaks=_breaks(line))
 
     def __attrs_post_init__(self) -> None:
         check.store(
             self,
             radius=check.positive("radius", self.radius),
-            cells=check.integer("cells", self.cells, 2),
+            cells=_cells(self.cells, _degree(self.degree)),
+            degree=_degree(self.degree),
             dim=check.integer("dim", self.dim, 1),
         )
         if self.dim > 3:
             raise ArgumentError(f"dim must be 1 (slab), 2 (disc) or 3 (sphere), got {self.dim}.")
+        _check_breaks(self.axes)
         _check_room(self.shape, (self.cells,))
 
     @cached_property
     def axes(self) -> tuple[Axis, ...]:
         surface = (2.0, 2 * math.pi, 4 * math.pi)[self.dim - 1]
-        return (Axis("r", 0.0, self.radius, self.cells, power=self.dim - 1, scale=surface),)
+        whole = "r", 0.0, self.radius, self.cells, False, self.dim - 1, surface
+        return (Axis(*whole, degree=self.degree, breaks=self._breaks),)
+
+
+def degree_of(grid: Domain) -> int:
+    """Return the degree of a structured grid, and 1 for any other."""
+    return grid.axes[0].degree if isinstance(grid, StructuredGrid) else 1
+
+
+def regridded(grid: StructuredGrid, edges: Sequence[Array], degree: int) -> Grid | RadialGrid:
+    """Return a grid of the same body with other cells."""
+    if isinstance(grid, RadialGrid):
+        return RadialGrid.from_edges(edges[0], grid.dim, degree)
+    return Grid.from_edges(edges, [axis.periodic for axis in grid.axes], degree)

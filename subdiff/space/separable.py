@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import cached_property
 from typing import TypeAlias
 
@@ -15,6 +16,7 @@ _ROUNDING = 1e-13  # of the largest entry: what assembling the same matrix in an
 _LONGEST = 2500  # nodes on an axis; beyond them, products with its eigenvectors lose to sparse LU
 # Of the eigenvectors. It grows as e^(Pe/2) with the Péclet number, and costs as many digits.
 _WORST_CONDITION = 1e3
+_GRADED = 100.0  # an axis whose fastest rate is so many times the mean has tiny cells
 
 
 @attrs.frozen
@@ -104,8 +106,9 @@ def eigenvectors(matrix: sparse.csr_array, free: Mask, volumes: Array) -> Eigenv
             continue
         symmetric = root[:, None] * block / root
         if np.abs(symmetric - symmetric.T).max() <= _ROUNDING * np.abs(block).max():
-            rates, vectors = np.linalg.eigh(-symmetric)
-            rates[np.abs(rates) < _ROUNDING * np.abs(rates).max() / len(rates)] = 0.0  # conserved
+            stiffness = 2 * float(np.average(np.abs(block.diagonal()), weights=weights))
+            rates, vectors = _diagonalised(-symmetric, stiffness)
+            rates[np.abs(rates) < _ROUNDING * stiffness / len(rates)] = 0.0  # conserved
             to_modes, to_nodes = (
                 np.zeros((len(rates), len(free))),
                 np.zeros((len(free), len(rates))),
@@ -115,6 +118,22 @@ def eigenvectors(matrix: sparse.csr_array, free: Mask, volumes: Array) -> Eigenv
                 rates, to_modes, to_nodes, weights is volumes or np.ptp(weights) == 0
             )
     return None
+
+
+def _diagonalised(symmetric: Array, stiffness: float) -> tuple[Array, Array]:
+    """Return eigenvalues and eigenvectors, with errors that scale with the mean stiffness.
+
+    The usual method errs by a rounding of the fastest rate, which tiny cells make larger than all
+    that matters. The singular values of a Cholesky factor span half as many decades.
+    """
+    if symmetric.diagonal().max() > _GRADED * stiffness:
+        shift = stiffness / len(symmetric)
+        with suppress(np.linalg.LinAlgError):
+            factor = np.linalg.cholesky(symmetric + shift * np.eye(len(symmetric)))
+            vectors, roots, _ = np.linalg.svd(factor)
+            return roots[::-1] ** 2 - shift, vectors[:, ::-1]
+    rates, vectors = np.linalg.eigh(symmetric)
+    return rates, vectors
 
 
 def _balancing_weights(block: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 
 import attrs
@@ -10,10 +10,12 @@ import numpy as np
 from scipy import sparse
 
 from subdiff import _checks as check
-from subdiff._types import Array, Indices, Mask, Matrix, Values
+from subdiff._types import Array, Coordinates, Indices, Mask, Matrix, Values
 from subdiff.errors import ArgumentError
 from subdiff.space.base import (
+    MeanDiffusion,
     SpatialOperator,
+    copy_with,
     fixed_nodes,
     is_constant,
     mass_of,
@@ -21,6 +23,7 @@ from subdiff.space.base import (
     same_entries,
 )
 from subdiff.space.domain import Domain
+from subdiff.space.grids import Grid, RadialGrid
 from subdiff.table import Table
 
 
@@ -97,6 +100,29 @@ class Species(SpatialOperator):
 
     def axis_matrices(self, species: int) -> Sequence[Matrix] | None:
         return self._parts[species].axis_matrices(0) if self._unchanged else None
+
+    def mean_diffusion(self) -> MeanDiffusion | None:
+        return self._mean_diffusion if self._unchanged else None
+
+    @cached_property
+    def _mean_diffusion(self) -> MeanDiffusion | None:
+        arrays, likes = np.zeros((3, len(self.grid.shape), *[len(self._parts)] * 2)), {}
+        for i, (name, part) in enumerate(self.operators.items()):
+            if part.axis_matrices(0) is not None:
+                likes[name], arrays[0, :, i, i] = part, 1.0
+            elif mean := part.mean_diffusion():
+                likes[name] = mean.operator
+                arrays[:, :, i, i] = np.array([mean.weights, mean.spread, mean.drift])[..., 0, 0]
+            else:
+                return None
+        return MeanDiffusion(Species(likes), *arrays)
+
+    def on_grid(self, grid: Grid | RadialGrid) -> SpatialOperator:
+        return copy_with(self, operators={k: p.on_grid(grid) for k, p in self.operators.items()})
+
+    def coefficients(self, times: Sequence[float]) -> Iterator[Callable[[Coordinates], object]]:
+        for part in self._parts:
+            yield from part.coefficients(times)
 
     def apply(self, u: Array) -> Array:
         if not self._unchanged:

@@ -48,7 +48,7 @@ class Stencil:
         for k, (axis, velocity) in enumerate(zip(grid.axes, velocities, strict=True)):
             areas, volumes = along(axis.areas(), k, ndim), along(axis.volumes(), k, ndim)
             inner = areas * along(axis.inner_faces(), k, ndim)
-            exchange = _fitted(diffusivities[k] / axis.spacing, np.abs(velocity))
+            exchange = _fitted(diffusivities[k] / along(axis.lengths(), k, ndim), np.abs(velocity))
             before, after = cut(k, None, -1), cut(k, 1, None)
             self.lower.append((inner * (exchange + np.maximum(velocity, 0)))[before] / volumes)
             self.upper.append((inner * (exchange + np.maximum(-velocity, 0)))[after] / volumes)
@@ -143,14 +143,25 @@ class Stencil:
         """Return A u from the matrix."""
         return np.asarray(self.matrix @ u.ravel()).reshape(u.shape)
 
-    def face_flux(self, u: Array, side: Side, node: int, share: float) -> float:
-        """Return ``share`` times our part of the flux from the plane ``node`` to the next."""
+    def outflow(self, u: Array, side: Side) -> float:
+        """Return our part of the flux out through a side, from the two nearest planes of faces.
+
+        It is extrapolated, as the flux is smooth where u is not.
+        """
+        axis = self.grid.axes[side.axis]
+        near, far = axis.widths[[-1, -2] if side.upper else [0, 1]]
+        lean, planes = near / (near + far), (axis.size - 2, axis.size - 3) if side.upper else (0, 1)
+        first, second = (self._face_flux(u, side, plane) for plane in planes)
+        return float((first + lean * (first - second)) * (1 if side.upper else -1))
+
+    def _face_flux(self, u: Array, side: Side, node: int) -> float:
+        """Return our part of the flux from the plane ``node`` to the next."""
         k = side.axis
         here = side.plane(self.grid, node)
         ahead = self.grid.communicator.pad(u, k, self.grid.axes[k].periodic)[cut(k, 2, None)][here]
         carried = (self.carried[k][cut(k, 1, None)] / self.volumes[k])[here]
         density = self.upper[k][here] * (u[here] - ahead) + carried * u[here]
-        return share * float((self.grid.weights[here] * density).sum())
+        return float((self.grid.weights[here] * density).sum())
 
 
 class InteriorProduct:

@@ -1,0 +1,152 @@
+"""Banded elimination, for lines and radii."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+from scipy.linalg import lapack
+
+from subdiff._types import Array, Vector
+from subdiff.failures import ConvergenceError
+from subdiff.solvers.base import (
+    BatchInverse,
+    LinearSolver,
+    ShiftedSystem,
+    discretization,
+    in_complex_form,
+    misfit,
+)
+from subdiff.solvers.direct import SINGULAR
+from subdiff.space.base import SpatialOperator
+from subdiff.space.discretization import Discretization
+from subdiff.space.grids import degree_of
+
+_ROUTINES: dict[str, tuple[Callable[..., Any], ...]] = {
+    "f": (lapack.dgtsv, lapack.dgbtrf, lapack.dgbtrs),
+    "c": (lapack.zgtsv, lapack.zgbtrf, lapack.zgbtrs),
+}
+_ROUNDING = 4e-16  # of elimination, times the condition of the matrix
+
+
+@attrs.frozen(slots=False)
+class BandedSolver(LinearSolver):
+    """LAPACK's banded elimination, for operators on a line or a radius, at any degree.
+
+    It fits several species, and any operator that couples no nodes beyond a cell and has no mass
+    matrix.
+    """
+
+    def check(self, operator: SpatialOperator) -> None:
+        super().check(operator)
+        if not Discretization(operator).banded:
+            raise misfit(self, operator, "one dimension, not periodic, and no mass matrix")
+
+    def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
+        return discretization(system).kept(_Bands).solve(system, rhs)
+
+    def batch_inverse(self, systems: Sequence[ShiftedSystem]) -> BatchInverse | None:
+        if type(self) is not BandedSolver:
+            return None
+        space = discretization(systems[0])
+        shifts = np.array([system.shift for system in systems]).reshape(len(systems), -1)
+        solve = space.kept(_Bands).inverse(systems[0], shifts)
+        condition = 1 + space.mean_stiffness / float(np.abs(shifts).min())
+        return BatchInverse(in_complex_form(systems, solve), _ROUNDING * condition)
+
+
+class _Bands:
+    """The diagonals of -A, with fixed nodes cut loose."""
+
+    def __init__(self, space: Discretization) -> None:
+        self._matrix, self._count = space.matrix, space.count
+        self._free = free = np.ones(math.prod(space.shape))
+        free[space.fixed] = 0
+        self._main = 1 - free - free * self._matrix.diagonal()
+        # The wrapper of the tridiagonal routine refuses empty bands.
+        self._tridiagonal = space.count == degree_of(space.grid) == 1 and len(free) > 1
+        self._chained: dict[int, list[Array]] = {}
+
+    def _sides(self, count: int) -> list[Array]:
+        """Return the diagonals below and above of so many systems, which in a row make one."""
+        if count not in self._chained:
+            linked = self._free[1:] * self._free[:-1]
+            self._chained[count] = [
+                np.tile(np.append(-linked * self._matrix.diagonal(k), 0.0), count)[:-1]
+                for k in (-1, 1)
+            ]
+        return self._chained[count]
+
+    @cached_property
+    def _storage(self) -> tuple[Array, Array, int]:
+        """LAPACK's bands, with the species of a node together; the scale of each row; the width.
+
+        Rows are scaled to be alike, or those of tiny cells would be taken for the best pivots.
+        """
+        entries, s, free = self._matrix.tocoo(), self._count, self._free
+        nodes = len(free) // s
+        scales = 1 / np.sqrt(1 + np.abs(self._main) / (np.median(np.abs(self._main)) or 1.0))
+        values = -entries.data * free[entries.row] * free[entries.col]
+        rows, columns = (k[values != 0] for k in (entries.row, entries.col))
+        values = values[values != 0] * scales[rows]
+        rows, columns = (k % nodes * s + k // nodes for k in (rows, columns))
+        width = max(int(np.abs(rows - columns).max(initial=0)), s - 1)
+        bands: Array = np.zeros((len(free), 3 * width + 1))
+        bands[columns, 2 * width + rows - columns] = values
+        bands, scales = bands.reshape(nodes, s, -1), scales.reshape(s, -1).T
+        bands[:, :, 2 * width] = self._main.reshape(s, -1).T * scales
+        return bands, scales, width
+
+    def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
+        """Solve one system."""
+        if not self._tridiagonal:
+            shifts = np.asarray(system.shift, rhs.dtype).reshape(1, -1)
+            return self._factorized(system, shifts)(rhs)
+        own = system.shift if system.jacobian is None else system.shift - system.jacobian.ravel()
+        return self._eliminate(system, self._main + self._free * own, 1, rhs)
+
+    def inverse(self, like: ShiftedSystem, shifts: Vector) -> Callable[[Vector], Vector]:
+        """Return the solve of one field for each row of shifts."""
+        if not self._tridiagonal:
+            return self._factorized(like, shifts[:1] if (shifts == shifts[0]).all() else shifts)
+        own = shifts if like.jacobian is None else shifts - like.jacobian.ravel()
+        main = (self._main + self._free * own).ravel()
+        return lambda fields: self._eliminate(like, main, len(shifts), fields)
+
+    def _eliminate(self, like: ShiftedSystem, main: Vector, count: int, rhs: Vector) -> Vector:
+        like.count(factorizations=count)
+        below, above = self._sides(count)
+        *_, z, failed = _ROUTINES[rhs.dtype.kind][0](below, main, above, rhs.ravel())
+        if failed:
+            raise ConvergenceError(SINGULAR)
+        return np.asarray(z).reshape(rhs.shape)
+
+    def _factorized(self, like: ShiftedSystem, shifts: Vector) -> Callable[[Vector], Vector]:
+        s, count, (storage, scales, width) = self._count, len(shifts), self._storage
+        free, (_, gbtrf, gbtrs) = self._free.reshape(s, -1).T, _ROUTINES[shifts.dtype.kind]
+        bands: Any = np.empty((count, *storage.shape), shifts.dtype)
+        bands[:] = storage
+        bands[..., 2 * width] += free * scales * shifts[:, None]
+        if like.jacobian is not None:
+            jacobian = like.jacobian.reshape(s, s, -1)
+            for i, j in np.ndindex(s, s):
+                both = scales[:, i] * free[:, i] * free[:, j]
+                bands[:, :, j, 2 * width + i - j] -= jacobian[i, j] * both
+        factors, pivots, failed = gbtrf(
+            bands.reshape(-1, 3 * width + 1).T, width, width, overwrite_ab=True
+        )
+        like.count(factorizations=count)
+        if failed:
+            raise ConvergenceError(SINGULAR)
+
+        def solve(fields: Vector) -> Vector:
+            by_node = fields.reshape(-1, s, len(scales)).transpose(0, 2, 1) * scales
+            columns = by_node.reshape(-1, len(pivots)).T  # several, if they share their matrix
+            z = gbtrs(factors, width, width, columns, pivots)[0].T.reshape(by_node.shape)
+            return np.ascontiguousarray(z.transpose(0, 2, 1)).reshape(fields.shape)
+
+        return solve
