@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import attrs
 from numpy.typing import ArrayLike
 
 from subdiff import _checks as check
+from subdiff._search.search import Search
 from subdiff._types import SpaceData, TimeData
 from subdiff.caputo.collocation import Collocation
+from subdiff.caputo.l1 import FastL1
 from subdiff.caputo.scheme import Order
 from subdiff.meshes.adaptive import AdaptiveMesh
 from subdiff.nonlinearities.base import Nonlinearity
@@ -23,6 +26,8 @@ from subdiff.stepper import Stepper
 # The higher degree pays where calls cost more than arithmetic, and for many digits.
 _FEW_UNKNOWNS, _TIGHT = 4000, 2e-8
 _LEAST_STEPS = 3  # the data are searched anyway, so a run that is nearly steady needs no more
+_LEAST_SPACE_RTOL = 1e-12  # two runs agree no better than that, for their rounding
+_IN_TIME, _LEAST_RTOL = 0.1, 1e-13  # of space_rtol, so that the estimate covers the whole error
 _NEWTON = 0.02  # of rtol: what Newton's method may leave in a step
 
 
@@ -42,12 +47,13 @@ def solve(
     max_steps: int = 100_000,
     longest_step: float | None = None,
     solver: LinearSolver | None = None,
+    space_rtol: float | None = None,
 ) -> Solution:
-    """Solve D^α u = A u + f(u, x, t) + g(x, t) to a tolerance in time.
+    """Solve D^α u = A u + f(u, x, t) + g(x, t) to a tolerance in time, and if asked in space.
 
     This is a `Stepper` with an `AdaptiveMesh` and a `Collocation` that suits the problem. With a
     `Checkpoint` that is ``Collocation(alpha)`` itself, which takes more steps at the start; build
-    that stepper to resume the run. The error in space is the operator's own.
+    that stepper to resume the run.
 
     Parameters
     ----------
@@ -61,6 +67,10 @@ def solve(
         As for `AdaptiveMesh`.
     nonlinearity, source, observers, solver
         As for `Stepper`.
+    space_rtol : float, optional
+        The tolerance in space, for the saved fields and the recorded series; ``rtol`` is lowered to
+        a tenth of it. The grid is then chosen, starting from the operator's, and all data must be
+        numbers or functions. Without it, the error in space is that of the operator's grid.
 
     Returns
     -------
@@ -75,15 +85,18 @@ def solve(
     ...     alpha=0.5,
     ...     t_end=1.0,
     ...     nonlinearity=sd.Fisher(),
-    ...     rtol=1e-8,
+    ...     space_rtol=1e-8,
     ... )
-    >>> round(float(solution.final[16, 16]), 8)
-    0.35524038
+    >>> round(float(solution.final.max()), 8)
+    0.35498984
     """
     check.instance("operator", operator, SpatialOperator, "Laplacian(grid)")
     mesh = AdaptiveMesh(
         t_end, rtol, atol, breakpoints, max_steps=max_steps, longest_step=longest_step
     )
+    if space_rtol is not None:
+        space_rtol = check.tolerance("space_rtol", space_rtol, _LEAST_SPACE_RTOL)
+        mesh = attrs.evolve(mesh, rtol=min(mesh.rtol, max(_IN_TIME * space_rtol, _LEAST_RTOL)))
     stepper = Stepper(
         mesh,
         Collocation(alpha),
@@ -93,13 +106,16 @@ def solve(
         solver=solver,
         observers=observers,
     )
-    if not any(observer.output_kind == "checkpoint" for observer in stepper.observers):
-        stepper = _tuned(stepper, mesh, alpha)
-    return stepper.run(u0, save_at)
+    if space_rtol is None:
+        return _tuned(stepper, mesh, alpha).run(u0, save_at)
+    tuned = partial(_tuned, mesh=mesh, alpha=alpha)
+    return Search(stepper, tuned, FastL1(alpha), u0, save_at, space_rtol).run()
 
 
 def _tuned(stepper: Stepper, mesh: AdaptiveMesh, alpha: Order) -> Stepper:
-    """Return the fastest stepper for the tolerance, for a run that nobody will resume."""
+    """Return the fastest stepper for the tolerance, unless somebody may resume its run."""
+    if any(observer.output_kind == "checkpoint" for observer in stepper.observers):
+        return stepper
     grid, species = stepper.operator.grid, max(len(stepper.operator.species), 1)
     few = species * math.prod(grid.communicator.whole_shape(grid.shape)) <= _FEW_UNKNOWNS
     degree = 7 if few or 0 < mesh.rtol < _TIGHT else 5

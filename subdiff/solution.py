@@ -94,11 +94,13 @@ class Solution:
     stats : Stats
         The work counters.
     grid : Domain
-        The nodes.
+        The nodes; with ``space_rtol``, those that were chosen.
     species : tuple of str
         The names along the species axis; empty if there is none.
     settings : dict
         A description of the stepper, fit for JSON.
+    space_error : float or None
+        With ``space_rtol``, the estimate of the relative error in space, in the same measure.
     """
 
     t: Array
@@ -110,6 +112,7 @@ class Solution:
     grid: Domain
     species: tuple[str, ...]
     settings: Mapping[str, Json]
+    space_error: float | None = None
 
     def plot(
         self,
@@ -131,8 +134,8 @@ class Solution:
         species : str, optional
             By default curves show all species, and a map the first.
         section : dict of str to float, optional
-            Where to cut a box, such as ``{"z": 0.5}``; the nearest nodes are shown. By default a
-            three-dimensional box is cut in the middle of z.
+            Where to cut a box, such as ``{"z": 0.5}``; at degree 1 the nearest nodes are shown. By
+            default a three-dimensional box is cut in the middle of z.
         **style
             Passed on to matplotlib.
 

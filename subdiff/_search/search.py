@@ -1,0 +1,194 @@
+"""The search itself.
+
+Sketches, which are runs of a few cheap steps, find the layers and corners. Then real runs are
+refined until their cells look resolved. Last, a run two degrees lower takes the very same steps, so
+that the errors in time cancel, and the difference is the estimate. It is that of the lower run,
+and so errs on the safe side for the one that is returned.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import attrs
+from numpy.typing import ArrayLike
+
+from subdiff._search.invasion import ahead_of_fronts
+from subdiff._search.layout import Layout
+from subdiff._search.outputs import Difference, Outputs, Trial, trimmed
+from subdiff._search.problem import Problem
+from subdiff._search.refinement import HIGHEST_DEGREE, refined
+from subdiff._search.start import first_layout
+from subdiff._search.steps import Replay, sketch_mesh
+from subdiff._search.watch import Watch
+from subdiff._types import SpaceData
+from subdiff.caputo.base import CaputoApproximation
+from subdiff.errors import Held, held_warnings, warn_accuracy
+from subdiff.failures import StepError
+from subdiff.solution import Solution
+from subdiff.stepper import Stepper
+
+logger = logging.getLogger("subdiff")
+
+_GOAL = 0.3  # of the tolerance, for the tails
+_LEAST_GOAL = 3e-14  # below it, tails are rounding
+_PROMISING = 30.0  # a run whose tails are within so many times the goal is worth comparing
+_HOPELESS = 0.05  # a run with larger tails is given up, as it can take long to go wrong
+_SKETCHY = 1e-5  # smaller tails at a corner may come from a sketch's own error in time
+_SKETCHES, _ROUNDS = 12, 10  # at the most
+_FAILURES = 3  # after so many, it is the problem that fails and not the grid
+_PATIENCE = 2  # comparisons that may fail to halve the estimate
+# The steps of a sketch without and with a reaction, and the most if that is too fast for them.
+_SKETCH_STEPS, _SKETCH_STEPS_REACTING, _MOST_SKETCH_STEPS = 12, 48, 800
+_TRIM = 3.0  # times the tolerance: an entry that no grid was sought for is kept up to this error
+
+
+class Search:
+    """Runs a stepper on the grid that meets a tolerance.
+
+    ``tuned`` suits a stepper to the size of its grid, and ``sketcher`` is a cheap scheme.
+    """
+
+    def __init__(
+        self,
+        stepper: Stepper,
+        tuned: Callable[[Stepper], Stepper],
+        sketcher: CaputoApproximation,
+        u0: SpaceData,
+        save_at: ArrayLike | None,
+        tolerance: float,
+    ) -> None:
+        self._outputs = Outputs(stepper.observers, save_at, float(stepper.mesh.times[-1]))
+        with held_warnings():
+            self._problem = Problem(stepper, tuned, u0)
+        self._sketcher, self._save_at, self._tolerance = sketcher, save_at, tolerance
+        self._goal, self._caution = _GOAL * tolerance, 0
+
+    def run(self) -> Solution:
+        """Return the solution, with its estimate."""
+        with held_warnings():
+            layout = first_layout(self._problem, self._tolerance)
+            layout = self._sketched(ahead_of_fronts(self._problem, layout, self._tolerance))
+        trial, difference, held = self._best(layout)
+        solution = trial.solution
+        try:
+            if solution is None or not self._outputs.only_recorders:
+                with held_warnings() as held:
+                    stepper, u0 = self._problem.on(trial.layout.grid())
+                    solution = stepper.run(u0, self._save_at)
+        finally:
+            for warning in held:
+                if not warning.of_grid:  # of that, the estimate knows better
+                    warn_accuracy(warning.message)
+        if not difference.size <= self._tolerance:
+            warn_accuracy(
+                f"space_rtol={self._tolerance:g} was not reached within the limit of "
+                f"{trial.layout.most_nodes:,} nodes: on the best grid, of shape "
+                f"{solution.grid.shape}, the error is estimated at {difference.size:.1e}, in "
+                f"{difference.place}. The solution may jump there, or have a layer that the cells "
+                "cannot follow. Loosen space_rtol, smooth the data, or ask for later times."
+            )
+        solution = trimmed(solution, difference, _TRIM * max(self._tolerance, difference.size))
+        # No two runs can tell an error in space that is smaller than the one in time.
+        least = getattr(trial.stepper.mesh.step_controller(), "rtol", 0.0)
+        return attrs.evolve(solution, space_error=max(difference.size, least))
+
+    def _try(
+        self, layout: Layout, hopeless: float, save_at: ArrayLike | None, **changes: Any
+    ) -> Trial:
+        outputs, solution = self._outputs, None
+        watch = Watch(layout, outputs.asked, outputs.glances(self._caution), hopeless)
+        stepper, u0 = self._problem.on(layout.grid())
+        sketch = changes.get("caputo") is self._sketcher
+        observers = [watch] if sketch else [*outputs.recorders, watch]
+        with suppress(StepError):
+            solution = attrs.evolve(stepper, observers=observers, **changes).run(u0, save_at)
+        finished = len(watch.fields) == len(outputs.asked)
+        logger.debug(
+            "space_rtol: %s with %s cells of degree %d has tails of %.1e after %d steps",
+            "a sketch" if sketch else "a run",
+            [len(edges) - 1 for edges in layout.edges],
+            layout.degree,
+            watch.roughness,
+            len(watch.times) - 1,
+        )
+        return Trial(layout, stepper, watch, solution if finished else None)
+
+    def _sketched(self, layout: Layout) -> Layout:
+        """Refine for as long as sketches show where."""
+        stepper = self._problem.stepper
+        steps = _SKETCH_STEPS if stepper.nonlinearity is None else _SKETCH_STEPS_REACTING
+        goal = self._goal if len(layout.edges) == 1 else max(self._goal, _SKETCHY)
+        for _ in range(_SKETCHES):
+            mesh = sketch_mesh(stepper.mesh.times, self._outputs.first, steps)
+            trial = self._try(
+                layout, math.inf, None, mesh=mesh, caputo=self._sketcher, newton_tol=None
+            )
+            if finer := refined(layout, trial.watch.spectra, goal):
+                layout = finer
+                if trial.solution is not None and trial.watch.roughness < _PROMISING * goal:
+                    break
+            elif trial.solution is not None or (steps := 4 * steps) > _MOST_SKETCH_STEPS:
+                break
+        return layout
+
+    def _best(self, layout: Layout) -> tuple[Trial, Difference, list[Held]]:
+        """Return the best real run, its estimate, and the warnings that it gave."""
+        results: list[tuple[Trial, Difference, list[Held]]] = []
+        failures, idle, hopeless = 0, 0, _HOPELESS
+        for rounds_left in reversed(range(_ROUNDS)):
+            with held_warnings() as held:
+                trial = self._try(layout, hopeless if rounds_left else math.inf, self._save_at)
+            watch = trial.watch
+            finer = refined(layout, watch.spectra, self._goal) if rounds_left else None
+            given_up = trial.solution is None and watch.roughness > hopeless
+            failures += trial.solution is None and not given_up
+            if given_up and finer is None and rounds_left:
+                hopeless = math.inf  # as good as it gets: see it through
+                continue
+            if trial.solution is None and finer is None and rounds_left and layout.halved().fits:
+                finer = layout.halved()  # it has gone wrong where nobody looked
+            rough = trial.solution is None or watch.roughness > _PROMISING * self._goal
+            if rough and finer is not None and failures < _FAILURES:
+                layout = finer
+                continue
+            difference = self._compared(trial)
+            best = min((found.size for _, found, _ in results), default=math.inf)
+            idle += not difference.size < best / 2
+            results = [min([*results, (trial, difference, held)], key=lambda r: r[1].size)]
+            if difference.size <= self._tolerance or trial.solution is None or idle == _PATIENCE:
+                break
+            if (rough and finer is None) or not (finer := self._beyond_tails(trial, difference)):
+                break
+            layout = finer
+        return results[0]
+
+    def _compared(self, trial: Trial) -> Difference:
+        lower = trial
+        if trial.solution is not None:
+            mesh = Replay(trial.solution.times, trial.stepper.mesh)
+            with held_warnings():
+                layout = attrs.evolve(trial.layout, degree=trial.layout.degree - 2)
+                lower = self._try(layout, math.inf, None, mesh=mesh, caputo=trial.stepper.caputo)
+        difference = self._outputs.difference(trial, lower)
+        logger.debug("space_rtol: the estimate is %.1e, in %s", difference.size, difference.place)
+        return difference
+
+    def _beyond_tails(self, trial: Trial, difference: Difference) -> Layout | None:
+        """Refine a layout whose error is larger than its tails have shown."""
+        layout, watch = trial.layout, trial.watch
+        shortfall = min(difference.size / self._tolerance, 1 / _LEAST_GOAL)
+        self._goal = max(min(self._goal, watch.roughness * _GOAL / shortfall), _LEAST_GOAL)
+        self._caution += 1
+        finer = refined(layout, watch.spectra, self._goal) or layout
+        # The error may have arisen where nobody looked; a higher degree helps everywhere.
+        degree = min(layout.degree + 2 * math.ceil(math.log10(shortfall)), HIGHEST_DEGREE)
+        higher = attrs.evolve(finer, degree=max(degree, finer.degree))
+        if not higher.exceeds(layout):
+            higher = layout.halved()
+        finer = higher if higher.fits else finer
+        return finer if finer.exceeds(layout) else None
