@@ -10,18 +10,18 @@ TIMES = np.geomspace(1e-2, 1e3, 51)
 
 def release(alpha):
     """Return the solution and the fraction released."""
-    grid = sd.RadialGrid(radius=1.0, cells=400, dim=3)
+    grid = sd.RadialGrid(radius=1.0, cells=20, dim=3)
     operator = sd.Laplacian(grid, diffusivity=lambda x: np.where(x[0] < CORE, 1.0, COATING))
-    loaded = np.clip((CORE - grid.x[0]) / grid.spacing[0] + 0.5, 0, 1)
     solution = sd.solve(
         operator,
-        loaded,
+        lambda x: x[0] < CORE,
         alpha=alpha,
         t_end=1e3,
         save_at=[0.1, 1, 10, 100],
         observers=[sd.Integral(at=TIMES)],
+        space_rtol=1e-5,
     )
-    return solution, 1 - solution.series["integral"].values / grid.integrate(loaded)
+    return solution, 1 - solution.series["integral"].values / (4 / 3 * np.pi * CORE**3)
 
 
 if __name__ == "__main__":

@@ -10,16 +10,17 @@ TIMES = np.geomspace(1e-3, 1e3, 60)
 
 def recovery(on):
     """Return the mean fluorescence of the bleached spot, at binding rate ``on``."""
-    grid = sd.RadialGrid(CELL, cells=202, dim=2)
+    grid = sd.RadialGrid(CELL, cells=20, dim=2)
     free, bound = sd.Laplacian(grid, DIFFUSIVITY, sd.Neumann(0)), sd.Laplacian(grid, diffusivity=0)
-    spared = grid.x[0] > SPOT  # with 202 cells, the edge of the spot lies midway between nodes
+    share = on / (on + OFF)  # of the protein that is bound
     solution = sd.solve(
         sd.Species({"free": free, "bound": bound}),
-        [spared * OFF / (on + OFF), spared * on / (on + OFF)],
+        [lambda x: (x[0] > SPOT) * (1 - share), lambda x: (x[0] > SPOT) * share],
         alpha=ALPHA,
         t_end=TIMES[-1],
         nonlinearity=sd.Linear([[-on, OFF], [on, -OFF]]),
         observers=[sd.Average(lambda x: x[0] < SPOT, at=TIMES)],
+        space_rtol=1e-5,
     )
     return solution.series["average"].values.sum(axis=1)
 

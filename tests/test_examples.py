@@ -14,7 +14,7 @@ import pytest
 import singularity
 import sweep
 from exact import invert, relaxation
-from scipy.special import ive, kve
+from true_solutions import photobleaching_curve
 
 
 def test_fisher():
@@ -32,19 +32,8 @@ def test_the_slope_at_the_singularity(alpha, grading):
 
 @pytest.mark.parametrize("on", [0, 2])
 def test_frap(on):
-    def transform(s):
-        p = s**frap.ALPHA
-        q = np.sqrt(p * (1 + on / (p + frap.OFF)) / frap.DIFFUSIVITY)
-        a, b = q * frap.SPOT, q * frap.CELL
-        scale = np.exp(a.real - a)  # undoes the scaling of ive and kve
-        wall = ive(1, a) * kve(1, b) / ive(1, b) * np.exp(2 * a.real - b - b.real)
-        free = 2 * ive(1, a) * (kve(1, a) * scale - wall)
-        bound_share = on / (on + frap.OFF) * p / (p + frap.OFF)
-        return free * (1 - bound_share) / s
-
-    np.testing.assert_allclose(
-        frap.recovery(on)[20:], invert(transform, frap.TIMES[20:]), atol=2e-3
-    )
+    exact = photobleaching_curve(frap.ALPHA, frap.DIFFUSIVITY, frap.CELL, frap.TIMES, on, frap.OFF)
+    np.testing.assert_allclose(frap.recovery(on), exact, atol=1e-5)
 
 
 def test_drug_release():
@@ -57,7 +46,7 @@ def test_drug_release():
         return 3 * k * interface * p / np.sinh(p * thickness) / a**2 / q**2
 
     np.testing.assert_allclose(
-        drug_release.release(0.6)[1], invert(transform, drug_release.TIMES), atol=1e-3
+        drug_release.release(0.6)[1], invert(transform, drug_release.TIMES), atol=1e-5
     )
 
 
@@ -100,9 +89,14 @@ def test_breakthrough():
 
 
 def test_the_fit_recovers_the_truth():
-    _, best, errors = fit_frap.fit()
+    best, errors = fit_frap.fit(fit_frap.synthetic())
     assert np.all(np.abs(best - fit_frap.TRUTH) < 3 * errors)
     assert np.all(errors < 0.02 * fit_frap.TRUTH)
+
+
+def test_the_fit_gives_four_digits_from_exact_data():
+    best, _ = fit_frap.fit(photobleaching_curve(*fit_frap.TRUTH, 5, fit_frap.TIMES))
+    np.testing.assert_allclose(best, fit_frap.TRUTH, rtol=1e-5)
 
 
 def test_results_are_smooth_in_alpha():
