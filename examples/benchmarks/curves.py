@@ -1,10 +1,11 @@
-"""The two plots of docs/benchmarks.md: python examples/benchmarks/curves.py [folder]."""
+"""The plots of docs/benchmarks.md: python examples/benchmarks/curves.py [folder]."""
 
 import sys
 from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import true_error
 from common import ALPHA, CENTRE, example, long_mesh, race, solved
 
 import subdiff as sd
@@ -52,8 +53,14 @@ def work_precision(ax):
     ax.set(xlabel="seconds", ylabel="error at the centre, at T", title="Example 1: 32 cells, T = 1")
 
 
+def true_digits(ax):
+    for (label, curve), style in zip(true_error.curves().items(), "so*^", strict=True):
+        ax.loglog(*curve, f"{style}-", ms=5, label=label)
+    ax.set(xlabel="seconds", ylabel="true error at the centre, at T", title="Example 1: T = 1")
+
+
 if __name__ == "__main__":
-    for plot, width in ((cost_of_history, 5.5), (work_precision, 8.5)):
+    for plot, width in ((cost_of_history, 5.5), (work_precision, 8.5), (true_digits, 8.5)):
         figure, ax = plt.subplots(figsize=(width, 4.2), layout="constrained")
         plot(ax)
         figure.legend(loc="outside right upper", fontsize="small")

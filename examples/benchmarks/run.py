@@ -13,6 +13,7 @@ import memory
 import ordinary
 import peers
 import speed
+import true_error
 
 SECTIONS = {
     section.__name__: section
@@ -20,6 +21,8 @@ SECTIONS = {
         everyday.first_release,
         everyday.orders,
         ordinary.ordinary,
+        true_error.true_digits,
+        true_error.tolerance_in_space,
         peers.textbook,
         peers.pycaputo,
         peers.eight_digits,
