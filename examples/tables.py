@@ -29,7 +29,7 @@ def published():
     return [Row(*row) for row in table.tolist()]
 
 
-def error(row):
+def error(row, reaction=None):
     """Example 2, with u = t^σ/Γ(1 + σ) sin x sin y: the largest L2 error over the time levels."""
     grid = sd.Grid([(0, np.pi), (0, np.pi)], cells=row.steps)
     shape = np.sin(grid.x[0]) * np.sin(grid.x[1])
@@ -45,7 +45,7 @@ def error(row):
         mesh=sd.GradedMesh(t_end=1.0, steps=row.steps, grading=row.grading),
         caputo=sd.FastL1(row.alpha),
         operator=sd.Laplacian(grid),
-        nonlinearity=sd.Fisher(),
+        nonlinearity=reaction or sd.Fisher(),
         source=source,
         observers=[sd.ErrorNorm(lambda x, t: omega(row.sigma, t) * shape)],
     )

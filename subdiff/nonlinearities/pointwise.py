@@ -24,8 +24,8 @@ _OF_CHANGE, _OF_SIZE = 1e-4, 1e-7
 
 NOT_POINTWISE = (
     "is not pointwise: its value at one node depends on u at others, which its derivative cannot "
-    "express. Put transport in the operator, such as AdvectionDiffusion or a SpatialOperator of "
-    "your own; for the larger of two values write np.maximum, not np.max"
+    "express. Put transport in the operator, such as a ConservationLaw, whose flux and production "
+    "get the gradient; for the larger of two values write np.maximum, not np.max"
 )
 
 _FIRST, _SECOND = (0.1, 0.4), (0.7, 1.0)  # shares of the nudge, apart from 0 and from each other

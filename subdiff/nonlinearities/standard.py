@@ -92,33 +92,42 @@ class Linear(Nonlinearity):
 
 @attrs.frozen(slots=False, repr=False)
 class Reaction(Nonlinearity):
-    """A reaction term made from two plain functions.
+    """A reaction term made from a plain function.
 
     Parameters
     ----------
     f : callable
         ``f(u, x, t)``, as in `Nonlinearity.value`.
-    df : callable
-        ``df(u, x, t)``, as in `Nonlinearity.derivative`.
+    df : callable, optional
+        ``df(u, x, t)``, as in `Nonlinearity.derivative`. By default it is found by differences.
 
     Examples
     --------
-    >>> uptake = sd.Reaction(lambda u, x, t: -u / (1 + u), lambda u, x, t: -1 / (1 + u) ** 2)
+    >>> uptake = sd.Reaction(lambda u, x, t: -u / (1 + u))
     """
 
     f: Callable[[Array, Coordinates, float], Values]
-    df: Callable[[Array, Coordinates, float], Values]
+    df: Callable[[Array, Coordinates, float], Values] | None = None
     __repr__ = brief
 
     def __attrs_post_init__(self) -> None:
-        for name, given in (("f", self.f), ("df", self.df)):
+        for name, given in (("f", self.f), ("df", self.df))[: 1 + (self.df is not None)]:
             _data.keep(name, check.function(name, given, "(u, x, t)"), "u, x, t")
 
     def value(self, u: Array, x: Coordinates, t: float) -> Values:
         return self.f(u, x, t)
 
     def derivative(self, u: Array, x: Coordinates, t: float) -> Values:
-        return self.df(u, x, t)
+        return super().derivative(u, x, t) if self.df is None else self.df(u, x, t)
 
     def depends_on_time(self) -> bool:
         return type(self) is not Reaction or may_read(self.f, 2)
+
+
+def is_differenced(term: Nonlinearity) -> bool:
+    """Tell whether a term leaves its derivative to differences, which can share a value of f."""
+    own = type(term).derivative
+    plain = own is Reaction.derivative and isinstance(term, Reaction) and term.df is None
+    return (plain or own is Nonlinearity.derivative) and "derivative" not in getattr(
+        term, "__dict__", ()
+    )
