@@ -13,7 +13,7 @@ from subdiff.caputo.alikhanov import Alikhanov
 from subdiff.caputo.base import CaputoApproximation, ErrorLaw, Memory, RunPlan, StepRule
 from subdiff.caputo.collocation import Collocation
 from subdiff.caputo.exponentials import SumOfExponentials, sum_of_exponentials
-from subdiff.caputo.kernels import DistributedOrder, MemoryKernel, MultiTerm, Tempered
+from subdiff.caputo.kernels import Algebraic, DistributedOrder, MemoryKernel, MultiTerm, Tempered
 from subdiff.caputo.l1 import DirectL1, FastL1
 from subdiff.errors import (
     AccuracyWarning,
@@ -46,12 +46,14 @@ from subdiff.solvers.krylov import KrylovSolver
 from subdiff.solvers.reuse import Multigrid, ReusedLU
 from subdiff.solvers.transform import TransformSolver
 from subdiff.space.base import MeanDiffusion, SpatialOperator
-from subdiff.space.boundary import BoundaryCondition, Dirichlet, Neumann, Robin
+from subdiff.space.boundary import BoundaryCondition, Dirichlet, Inflow, Neumann, Outflow, Robin
 from subdiff.space.communicator import Communicator
 from subdiff.space.diffusion import AdvectionDiffusion, Laplacian
 from subdiff.space.domain import Domain
 from subdiff.space.elements import MatrixOperator
 from subdiff.space.grids import Grid, RadialGrid
+from subdiff.space.laws.law import ConservationLaw
+from subdiff.space.nonlinear import Linearization, NonlinearOperator
 from subdiff.space.species import Species
 from subdiff.stepper import Stepper
 from subdiff.table import Table
@@ -60,6 +62,7 @@ __all__ = [
     "AccuracyWarning",
     "AdaptiveMesh",
     "AdvectionDiffusion",
+    "Algebraic",
     "Alikhanov",
     "AllenCahn",
     "ArgumentError",
@@ -75,6 +78,7 @@ __all__ = [
     "CheckpointError",
     "Collocation",
     "Communicator",
+    "ConservationLaw",
     "ConvergenceError",
     "Coordinates",
     "CustomMesh",
@@ -90,11 +94,13 @@ __all__ = [
     "GradedMesh",
     "GradedUniformMesh",
     "Grid",
+    "Inflow",
     "Integral",
     "KrylovSolver",
     "Laplacian",
     "Linear",
     "LinearSolver",
+    "Linearization",
     "Matrix",
     "MatrixOperator",
     "MeanDiffusion",
@@ -105,8 +111,10 @@ __all__ = [
     "Multigrid",
     "NetCDFWriter",
     "Neumann",
+    "NonlinearOperator",
     "Nonlinearity",
     "Observer",
+    "Outflow",
     "OutputError",
     "Probes",
     "Progress",

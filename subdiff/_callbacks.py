@@ -59,7 +59,7 @@ def check_signature(name: str, function: Callable[..., object], call: str) -> No
             remedy = (
                 "Put the parameters in that order"
                 if call.startswith("u")
-                else "It cannot depend on the solution, as a Reaction can"
+                else "It cannot depend on the solution, as a Reaction or a ConservationLaw can"
             )
             warn_accuracy(
                 f"{name} is called as f({call}), so its parameter {parameter!r} gets "

@@ -119,7 +119,9 @@ class Stepper:
             check.instance("each of observers", observer, Observer, "Progress()")
         check.store(self, observers=tuple(self.observers))
         if self.nonlinearity is not None:
-            check.instance("nonlinearity", self.nonlinearity, Nonlinearity, "Reaction(f, df)")
+            check.instance(
+                "nonlinearity", self.nonlinearity, Nonlinearity, "Reaction(f) or Reaction(f, df)"
+            )
         if self.source is not None:
             check.store(self, source=_data.keep("source", self.source, "x, t"))
         if self.newton_tol is not None:
@@ -197,7 +199,7 @@ class Stepper:
         check_capacity(caputo, plan, save_at, self.observers, comm)
         times = None if save_at is None else check.within_run("save_at", save_at, clock.t_end)
         keep_heap_warm(plan)
-        equation = Equation(operator, self.nonlinearity, self.source)
+        equation = Equation(operator, self.nonlinearity, self.source, caputo.algebraic())
         integrator = Integrator(equation, caputo, self.solver, self.newton_tol, clock, plan)
         names = (field.name for field in attrs.fields(Stepper) if field.name != "observers")
         settings = {name: describe(getattr(self, name)) for name in names}

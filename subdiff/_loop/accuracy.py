@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from subdiff._loop.equation import Equation
-from subdiff._loop.layers import thin_layer
+from subdiff._loop.layers import near_jumps, thin_layer
 from subdiff._loop.tolerance import Tolerances
 from subdiff._snapshot import Snapshot
-from subdiff._types import Array
+from subdiff._types import Array, Mask
 from subdiff.errors import warn_accuracy
 from subdiff.failures import StepError
 
@@ -38,10 +38,15 @@ class AccuracyWatch:
         # The error now, and the worst that was handed out.
         self._present = self._worst = _Error(0.0, 0.0, 0.0)
         self._lost = False
+        # A shock or a wetting front is thin by nature, and conservation puts it in its place. So
+        # with nonlinear transport only the jumps that a run starts with are followed.
+        self._places: Mask | bool = True
 
     def begin(self, u: Array) -> None:
         """Note the range of the first field: what is left of its roughness later is no layer."""
         self._extent = self._space.extents(u)
+        if self._equation.nonlinear is not None:
+            self._places = near_jumps(self._space, u)
 
     def note_error(self, t: float, errors: Array, u: Array) -> None:
         """Take in the global error of each species in the field u."""
@@ -77,7 +82,7 @@ class AccuracyWatch:
         found = None
         with suppress(StepError), np.errstate(all="ignore"):  # a term may be singular at this time
             found = thin_layer(self._equation, u, t, self._extent)
-        if found is not None:
+        if found is not None and self._space.anywhere((found := found * self._places) > 0):
             self._layer_seen = True
             warn_accuracy(
                 f"at t={t:.6g} the solution has a layer thinner than a cell, at "

@@ -13,6 +13,7 @@ import numpy as np
 
 from subdiff._loop.equation import Jacobian
 from subdiff._types import Array
+from subdiff.solvers.base import least_shift
 from subdiff.space.communicator import Communicator
 
 _FIRST_RATE = 0.1  # the least rate believed at first: the first correction is mostly linear
@@ -46,7 +47,7 @@ class ConvergenceTest:
 
     def __init__(self, comm: Communicator, linear: bool, shift: float | Array) -> None:
         self._comm, self._linear = comm, linear
-        self._shift = shift if isinstance(shift, float) else float(shift.min())
+        self._shift = shift if isinstance(shift, float) else least_shift(shift)
         self._jacobian: Jacobian | None = None
         self._matrix_steady = self._monotone = True
         self.count, self._rate, self._leeway = 0, 1.0, 1.0
@@ -77,7 +78,7 @@ class ConvergenceTest:
 
         Where f′ is steep, corrections start small and grow: being small then proves nothing.
         """
-        (new, low, high), (old, least, most) = jacobian, before
+        (new, low, high, _), (old, least, most, _) = jacobian, before
         swing = max(high, most) - min(low, least)
         if new is None or old is None or new is old or swing <= _STEADY * self._shift:
             return True
@@ -93,6 +94,9 @@ class ConvergenceTest:
         """Whether the Jacobian should be evaluated again."""
         if not self._matrix_steady:
             return True
+        costly = self._jacobian is not None and self._jacobian.transport is not None
+        if costly and self._error is not None and self._monotone:
+            return self.count < 3 and self._share > _MOVED
         if self._error is not None and self._error > _FAST_RATE / 100:
             return (self.count < 3 and self._share > _MOVED) or (self.count == 1 and self._stiff)
         return self.count < 2 or self.slow or not self._monotone

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -11,13 +12,18 @@ import numpy as np
 from subdiff import _checks as check
 from subdiff import _data
 from subdiff._types import Array, Coordinates, Mask
+from subdiff.errors import ArgumentError
 from subdiff.failures import StepError
 from subdiff.nonlinearities.base import Nonlinearity
+from subdiff.nonlinearities.differences import Function, by_differences
+from subdiff.nonlinearities.standard import is_differenced
 from subdiff.nonlinearities.terms import evaluate
 from subdiff.space.base import SpatialOperator, species_shape
 from subdiff.space.discretization import Discretization
 from subdiff.space.grids import StructuredGrid
+from subdiff.space.nonlinear import Frozen, Linearization
 from subdiff.space.seams import Seams, jumping_axes
+from subdiff.space.species import nonlinear_form
 
 BLOW_UP = (
     "the solution overflows. If it is not meant to blow up, use shorter steps or AdaptiveMesh."
@@ -26,23 +32,57 @@ _BLOWN_UP = 1e50  # where u is beyond this, a term that is not finite has merely
 
 
 class Jacobian(NamedTuple):
-    """The derivative f′, which is None without an f, and its least and greatest entry."""
+    """The derivative f′, which is None without an f, and its least and greatest entry.
+
+    ``transport`` is the derivative of a nonlinear operator; a linear one is its own.
+    """
 
     values: Array | None
     low: float
     high: float
+    transport: Discretization | None = None
 
 
 class Equation:
-    """M D^α u = A u + b(t) + M (f(u) + g) at the free nodes, and u = data at the fixed ones."""
+    """M D^α u = A(u) + b(t) + M (f(u) + g) at the free nodes, and u = data at the fixed ones.
+
+    Attributes
+    ----------
+    nonlinear : NonlinearOperator or None
+        A, unless it is a matrix.
+    linear : bool
+        Whether the whole equation is linear, with constant coefficients.
+    algebraic : array of bool
+        Which species have no time derivative.
+    coupled : bool
+        Whether species may drive each other through more than f, so that f′ bounds no growth.
+    """
 
     def __init__(
-        self, operator: SpatialOperator, nonlinearity: Nonlinearity | None, source: object
+        self,
+        operator: SpatialOperator,
+        nonlinearity: Nonlinearity | None,
+        source: object,
+        algebraic: Sequence[bool] = (),
     ) -> None:
         self.operator, self.nonlinearity, self.source = operator, nonlinearity, source
         self.space = space = Discretization(operator)
         self._x, self._shape, self._lead = space.grid.x, space.grid.shape, species_shape(operator)
         self.timed_reaction = nonlinearity is not None and nonlinearity.depends_on_time()
+        self._form = form = nonlinear_form(operator)
+        self.nonlinear = None if form is None or form.is_linear() else form
+        if self.nonlinear and space.comm.distributed:
+            raise ArgumentError(f"a {type(operator).__name__} does not run under MPI; use a Grid.")
+        self.timed_transport = self.nonlinear is not None and self.nonlinear.depends_on_time()
+        self.linear, self.has_fluxes = nonlinearity is None and not self.nonlinear, form is not None
+        self.algebraic: Mask = np.resize(np.array(algebraic or [False]), space.count)
+        self.coupled = bool(self.algebraic.any()) or (form is operator and space.count > 1)
+        self._differenced = nonlinearity is not None and is_differenced(nonlinearity)
+        self._known: tuple[Array, float, Array] | None = None  # f, for the very next call
+        capacities = operator.capacities()
+        self._shares = None
+        if capacities is not None:
+            self._shares = 1 / check.field("capacities", capacities, self._shape, self._lead)
         self._seams = Seams((), (), self._x)
         self._steady_source = None if source is None or _data.varies(source) else self._g(0.0)
 
@@ -67,6 +107,11 @@ class Equation:
         """Call the user's functions once, so that a wrong shape is found before any work."""
         self.reaction(u, t)
         self.derivative(u, t)
+        if self._form is not None:
+            self._form.check(u, t, self.algebraic.tolist())
+        if self.nonlinear is not None:
+            name = f"{type(self.operator).__name__}.evaluate()"
+            check.field(name, self.nonlinear.evaluate(u, t), self._shape, self._lead)
         check.field("fixed_values", self.operator.fixed_values(t), self.space.fixed.shape)
         if (load := self.operator.load(t)) is not None:
             check.field("load", load, self._shape, self._lead)
@@ -75,7 +120,12 @@ class Equation:
         """Return the nonlinearity's value."""
         if self.nonlinearity is None:
             return 0.0
-        return self._seams.mean(self._f, u, t)
+        if (known := self._known) is not None:
+            self._known = None
+            if known[0] is u and known[1] == t:
+                return known[2]
+        f = self._seams.mean(self._f, u, t)
+        return f if self._shares is None else f * self._shares
 
     def _f(self, u: Array, t: float, x: Coordinates) -> Array:
         name, f = "the nonlinearity's value", cast(Nonlinearity, self.nonlinearity).value
@@ -86,7 +136,8 @@ class Equation:
         return check.field("source", value, self._shape, self._lead)
 
     def _g(self, t: float) -> Array:
-        return self._seams.mean(self._source, t)
+        g = self._seams.mean(self._source, t)
+        return g if self._shares is None else g * self._shares
 
     def g(self, t: float) -> Array:
         """Return the source, if there is one."""
@@ -96,7 +147,15 @@ class Equation:
         """Return f′ as the nonlinearity gives it."""
         if self.nonlinearity is None:
             return None
-        return self._seams.mean(self._derivative, u, t)
+        if self._differenced:
+            value = np.array(self.f(u, t))
+            df = by_differences(cast(Function, partial(self.f, t=t)), u, value, bool(self._lead))
+            self._known = u, t, value
+            return df
+        df = self._seams.mean(self._derivative, u, t)
+        if self._shares is None:
+            return df
+        return df * (self._shares[:, None] if self._lead else self._shares)
 
     def _derivative(self, u: Array, t: float, x: Coordinates) -> Array:
         name = "the nonlinearity's derivative (Jacobian)"
@@ -108,6 +167,25 @@ class Equation:
         if self.source is None:
             return self.f(u, t)
         return self.f(u, t) + self.g(t)
+
+    def transport(self, u: Array, t: float) -> Array:
+        """Return A(u, t) as a new field."""
+        return self.space.apply(u) if self.nonlinear is None else self.nonlinear.evaluate(u, t)
+
+    def linearized(self, u: Array, t: float, reaction: Jacobian | None = None) -> Jacobian:
+        """Return the derivative of f, which may be given, and that of a nonlinear operator."""
+        jacobian = reaction or self.jacobian(u, t)
+        if self.nonlinear is None:
+            return jacobian
+        found, space = self.nonlinear.linearize(u, t), self.space
+        if not isinstance(found, Linearization):
+            return Jacobian(*jacobian[:3], space.like(Frozen(self.operator, found), False))
+        transport = space.like(found.transport, True)
+        if found.rates is None:
+            return Jacobian(*jacobian[:3], transport)
+        values = found.rates if jacobian.values is None else found.rates + jacobian.values
+        values = np.nan_to_num(values, posinf=0.0, neginf=0.0)
+        return Jacobian(values, *space.range(values), transport)
 
     def residual(self, u: Array, t: float, rate: Array, diffusion: Array) -> Array:
         """Return what is left of the equation, with ``rate`` for D^α u, ``diffusion`` for A u.
@@ -168,6 +246,7 @@ class Equation:
             ("the Neumann or Robin data", self.operator.load(t)),
             ("the source", None if self.source is None else self._g(t)),
             ("the nonlinearity's value", self.f(u, t)),
+            ("the flux or the production", self.transport(u, t) if self.nonlinear else None),
         )
         for name, values in suspects:
             if self.space.anywhere(self._not_finite_where_used(values)):

@@ -94,7 +94,7 @@ class Estimator:
 
     def _smoothed(self, step: Step, left_over: Array) -> Array:
         """Return (shift - f′ - A)⁻¹ of each of some defects."""
-        space, shift, jacobian = self._space, step.shift, step.jacobian
+        space, shift, jacobian = step.jacobian.transport or self._space, step.shift, step.jacobian
         inverse = self._systems.batch_inverse(
             [shift] * len(left_over), jacobian, _DIGITS, of_step=False
         )

@@ -77,7 +77,11 @@ def _equation(equation: Equation, u: Array, digests: Digests) -> dict[str, Json]
     fixed.put(equation.space.fixed, True)
     # Not the weights themselves, on which an antisymmetric A would leave no trace.
     trial = np.broadcast_to(digests.noise**2, operator.shape).copy()
-    applied, weighed = operator.apply(trial), equation.space.weigh(trial).real
+    weighed = equation.space.weigh(trial).real
+
+    def transport(t: float) -> Array:
+        near = check.locked(u * (1 - trial / 100)) if equation.nonlinear else trial
+        return np.where(fixed, 0.0, equation.transport(near, t))
 
     def dirichlet(t: float) -> Array:
         values = np.zeros(operator.shape)
@@ -91,7 +95,9 @@ def _equation(equation: Equation, u: Array, digests: Digests) -> dict[str, Json]
         return None if f is None else f.value(check.locked(u.view()), x, t)
 
     return {
-        "coefficients": digests.of(lambda: np.where(fixed, 0.0, applied), count),
+        "coefficients": digests.in_time(transport, count)
+        if equation.nonlinear
+        else digests.of(lambda: transport(0.0), count),
         "mass matrix": digests.of(lambda: weighed, count),
         "Dirichlet nodes": digests.of(lambda: fixed.astype(float), count),
         "Dirichlet boundary data": digests.in_time(dirichlet, count),

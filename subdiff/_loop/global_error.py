@@ -79,7 +79,8 @@ class GlobalError:
             exponent = self._growth.exponent(self._growth.rate(step.jacobian) + self._growth.rise)
             self._gain += exponent * (attempt.t_next - attempt.t)
             to_come = exponent * (self._plan.t_end - attempt.t)
-            if self._gain < _ONSET or self._gain + to_come < _HARMFUL:
+            harmless = self._gain < _ONSET or self._gain + to_come < _HARMFUL
+            if harmless and not self._equation.coupled:
                 return None
             self._memory, self._error = self._caputo.start(self._plan), np.zeros(self._space.shape)
             if attempt.t > 0:
@@ -109,23 +110,31 @@ class GlobalError:
         stage_values = zip(
             check.locked(attempt.u + step.increments), attempt.times(rule.nodes), strict=True
         )
-        derivatives = [
-            np.zeros(space.shape) if values is None else values.copy()
-            for values, *_ in (self._jacobians.at(u, t) for u, t in stage_values)
-        ]
+        derivatives, transports = [], []
+        for values, _, _, transport in (self._jacobians.at(u, t) for u, t in stage_values):
+            derivatives.append(None if values is None else values.copy())
+            transports.append(transport or space)
         known = -rule.history
         for row, values in zip(known, derivatives, strict=True):
-            row += times_jacobian(values, self._error).real
-        known = space.weigh_each(known) + forcing + space.apply(self._error)
+            row += 0.0 if values is None else times_jacobian(values, self._error).real
+        known = space.weigh_each(known) + forcing
+        known += (
+            space.apply(self._error)
+            if self._equation.nonlinear is None
+            else np.array([transport.apply(self._error) for transport in transports])
+        )
 
         def residual(y: Array | None) -> Array:
             left = known.copy()
             if y is not None:
                 rates = combine(-rule.weights, y)
                 for row, values, e in zip(rates, derivatives, y, strict=True):
-                    row += times_jacobian(values, e).real
+                    row += 0.0 if values is None else times_jacobian(values, e).real
                 left += space.weigh_each(rates)
-                space.add_products(left, y)
+                if self._equation.nonlinear is None:
+                    space.add_products(left, y)
+                else:
+                    left += [transport.apply(e) for transport, e in zip(transports, y, strict=True)]
             left.reshape(len(left), -1)[:, space.fixed] = 0.0
             return left
 

@@ -28,13 +28,16 @@ class Growth:
 
     def rate(self, jacobian: Jacobian, where: Mask | None = None) -> float:
         """Return a bound on λ, from the Jacobian at all nodes or at some."""
-        values, _, top = jacobian
+        (values, _, top, transport), algebraic = jacobian, self._equation.algebraic
+        space = transport or self._space
         if values is not None and self._space.species:
+            if algebraic.any():
+                return _logarithmic_norm(values[np.ix_(~algebraic, ~algebraic)])
             top = self._space.comm.max(_logarithmic_norm(values))
         elif values is not None and where is not None:
             top = self._space.comm.max(float(values.max(where=where, initial=-math.inf)))
         # Eigenvalues are not worth finding where nothing grows anyway.
-        return top - (self._space.decay if top + self.rise > 0 else self._space.sure_decay)
+        return top - (space.decay if top + self.rise > 0 else space.sure_decay)
 
     def look_ahead(self, u: Array, t: float) -> None:
         """Find `rise`, for a run that is at u at the time t."""
@@ -71,6 +74,7 @@ class Growth:
         integrals = self._caputo.kernel_integrals(np.outer(1 / s, nodes).ravel())
         if integrals is None:
             return None
+        integrals = integrals[integrals.any(axis=1)] if integrals.ndim > 1 else integrals
         symbols = s * (integrals.reshape(-1, len(s), len(nodes)) @ weights)
         return np.asarray(np.log(symbols.min(axis=0)))
 

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import attrs
+import numpy as np
 
 from subdiff._loop.clock import Clock
+from subdiff._loop.constraints import Constraints
 from subdiff._loop.coupling import warn_of_coupling
 from subdiff._loop.equation import Equation
 from subdiff._loop.estimate import Estimator
@@ -21,6 +25,7 @@ from subdiff._types import Array
 from subdiff._workspace import Workspace
 from subdiff.caputo.base import CaputoApproximation, ErrorLaw, RunPlan
 from subdiff.errors import ArgumentError
+from subdiff.failures import StepError
 from subdiff.solvers.base import LinearSolver
 from subdiff.table import tables_in
 
@@ -43,8 +48,10 @@ class Integrator:
         self.law = law = _error_law(caputo, clock)
         self.tolerances = tolerances = Tolerances(clock.controller, law, newton_tol)
         self.memory, self.work = caputo.start(plan), Workspace()
-        solver.check(equation.operator)
-        systems = LinearSystems(equation.space, solver, self.work)
+        if equation.nonlinear is None:
+            solver.check(equation.operator)
+        self._solver = solver
+        self._systems = systems = LinearSystems(equation.space, solver, self.work)
         self._linearized = caputo.linearized and newton_tol is None and not tolerances.adaptive
         self._growth = growth = Growth(equation, caputo, clock.t_end)
         tails = Tails(equation.space, growth, plan, tolerances.for_tails)
@@ -55,6 +62,25 @@ class Integrator:
         jacobians = self.step_solver.jacobians
         self._global_error = GlobalError(equation, systems, jacobians, growth, tails, caputo, plan)
 
+    def consistent(self, u: Array) -> Array:
+        """Return initial data whose algebraic species meet their equations."""
+        if not self._equation.algebraic.any():
+            return u
+        with np.errstate(all="ignore"):
+            self._look(u, 0.0)
+            u = Constraints(self._equation, self._systems, 0.0).consistent(u)
+        self.work.close()  # what solvers have kept of these systems is of no use to the steps
+        self.work.notes.clear()
+        return u
+
+    def _look(self, u: Array, t: float) -> None:
+        equation = self._equation
+        equation.validate(u, t)
+        equation.find_seams(u, self._clock.looks)
+        if equation.nonlinear is not None:
+            with suppress(StepError):  # the first step will tell
+                self._solver.check((equation.linearized(u, t).transport or equation.space).operator)
+
     def prepare(self, t: float, u: Array) -> None:
         """Look at the equation and its data once, before the first step from u."""
         equation, clock = self._equation, self._clock
@@ -63,8 +89,7 @@ class Integrator:
         if clock.schedule is not None:
             warn_of_missed_peaks(tables, clock.schedule[clock.steps :])
         times = clock.next_time(), clock.t_end
-        equation.validate(u, times[0])
-        equation.find_seams(u, clock.looks)
+        self._look(u, times[0])
         warn_of_coupling(equation, u, times, self._linearized)
         self._growth.look_ahead(u, t)
 

@@ -46,7 +46,7 @@ def iterated_increments(
         If they do not converge.
     """
     space, u, times = equation.space, attempt.u, residual.times
-    linear = equation.nonlinearity is None and stages.exact
+    linear = equation.linear and stages.exact
     test = ConvergenceTest(space.comm, linear, stages.least_shift)
     z = np.zeros(attempt.rule.history.shape) if guess is None else guess.copy()
     left, sizes = residual(guess), space.peaks(u)
@@ -56,7 +56,7 @@ def iterated_increments(
     while test.count < limit * (
         _APPROXIMATE if stages.approximate else 1 if stages.exact else _SWEEPS
     ):
-        if not test.count or (test.wants_jacobian and equation.nonlinearity is not None):
+        if not test.count or (test.wants_jacobian and not equation.linear):
             used = jacobians.for_stages(u, z, times, stages.shared)
             inverse = stages.inverse(used, atol, rtol)
         correction = inverse.apply(left)

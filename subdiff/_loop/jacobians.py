@@ -19,7 +19,7 @@ from subdiff._types import Array
 from subdiff._workspace import Workspace
 from subdiff.errors import warn_accuracy
 from subdiff.nonlinearities.pointwise import couples_nodes
-from subdiff.solvers.base import times_jacobian
+from subdiff.solvers.base import least_shift, times_jacobian
 
 logger = logging.getLogger("subdiff")
 
@@ -51,7 +51,10 @@ class Jacobians:
         self._work.newton_iterations += 1
 
     def at(self, u: Array, t: float) -> Jacobian:
-        """Return the Jacobian and its range."""
+        """Return the derivative of the whole equation."""
+        return self._equation.linearized(u, t, self._of_reaction(u, t))
+
+    def _of_reaction(self, u: Array, t: float) -> Jacobian:
         jacobian = self._equation.jacobian(u, t)
         if jacobian.values is None or self._finding != _WRONG:
             return jacobian
@@ -60,7 +63,7 @@ class Jacobians:
 
     def for_stages(self, u: Array, z: Array, times: list[float], shared: bool) -> list[Jacobian]:
         """Return the Jacobian of each stage; if it is ``shared``, that at their mean."""
-        if self._equation.nonlinearity is None:
+        if self._equation.linear:
             return [Jacobian(None, 0.0, 0.0)] * len(times)
         if not shared:
             return [self.at(check.locked(u + z[i]), t) for i, t in enumerate(times)]
@@ -101,7 +104,7 @@ class Jacobians:
         self, used: Jacobian, stages: Stages, u: Array, z: Array, times: list[float]
     ) -> float:
         """Return by what factor the matrix of an iteration may be larger than that of a stage."""
-        shift = float(np.min(stages.least_shift))
+        shift = least_shift(stages.least_shift)
         if used.values is None or not is_stiff(used, shift):
             return 0.0
         sizes, most = np.abs(used.values), self._equation.space.comm.max
@@ -120,13 +123,14 @@ class Jacobians:
             return
         peaks = self._equation.space.peaks
         made, rate = peaks(times_jacobian(error, z).real), peaks(a0 * z + attempt.rule.history[0])
-        if (made > _HARMFUL * np.maximum(rate, peaks(a0 * z))).any() and self._pointwise(u, t):
+        harmful = made > _HARMFUL * np.maximum(rate, peaks(a0 * z))
+        if (harmful & ~self._equation.algebraic).any() and self._pointwise(u, t):
             self._warned = True
             warn_accuracy(
                 f"at t={t:.6g} the nonlinearity's derivative (Jacobian) is off by up to "
                 f"{peaks(error.reshape(-1, *u.shape)).max():.3g}, against a weight of "
-                f"{np.min(a0):.3g}, which spoils a scheme that linearizes once a step. Correct it "
-                "with check_derivative, or pass newton_tol=1e-10."
+                f"{least_shift(a0):.3g}, which spoils a scheme that linearizes once a step. "
+                "Correct it with check_derivative, or pass newton_tol=1e-10."
             )
 
 

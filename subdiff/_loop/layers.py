@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from subdiff._loop.equation import Equation
-from subdiff._types import Array
+from subdiff._types import Array, Mask
 from subdiff.space.axis import cut
 from subdiff.space.discretization import Discretization
 from subdiff.space.grids import degree_of
@@ -44,6 +44,14 @@ def _wiggles(space: Discretization, u: Array, extent: Array) -> Array | None:
     return None
 
 
+def near_jumps(space: Discretization, u: Array) -> Mask | bool:
+    """Return the nodes beside a jump; above degree 1, where no jump is harmless, all."""
+    if degree_of(space.grid) > 1:
+        return True
+    change = space.neighbour_max(u) + space.neighbour_max(-u)
+    return np.asarray(change > space.by_species(_JUMP * space.extents(u)))
+
+
 def thin_layer(equation: Equation, u: Array, t: float, extent: Array) -> Array | None:
     """Return a field that is largest at a layer thinner than a cell, or None if there is none.
 
@@ -68,8 +76,10 @@ def thin_layer(equation: Equation, u: Array, t: float, extent: Array) -> Array |
         return None
     # What crosses the jump is its height times the coupling of its two ends, which A tells.
     tops, bottoms = (np.where(ends & side, 1.0, 0.0) for side in (below >= above, above >= below))
-    coupling = np.where(above > below, space.apply(tops), space.apply(bottoms))
-    stored = equation.residual(u, t, np.zeros(u.shape), space.apply(u)) * np.sign(above - below)
+    near = (equation.linearized(u, t).transport if equation.nonlinear else None) or space
+    coupling = np.where(above > below, near.apply(tops), near.apply(bottoms))
+    stored = equation.residual(u, t, np.zeros(u.shape), equation.transport(u, t))
+    stored *= np.sign(above - below)
     found = isolated & (coupling > 0) & (stored > (1 - 1 / _DECAY) * coupling * change)
     found.put(space.fixed, False)
     return (

@@ -21,12 +21,9 @@ class LinearSystems:
     """Solves (M (shift - J) - A) z = rhs, and counts the work."""
 
     def __init__(self, space: Discretization, solver: LinearSolver, work: Workspace) -> None:
-        self._operator, self._solver, self._work = space.operator, solver, work
+        self._space, self._solver, self._work = space, solver, work
         self._several = bool(space.species)
-        work.get(Discretization, lambda: space)  # the solvers share ours
-        self.scales: Array | None = (
-            None  # of the species, so that solvers can be fair to small ones
-        )
+        self.scales: Array | None = None  # of the species, so that solvers are fair to small ones
 
     def solve(
         self,
@@ -38,10 +35,11 @@ class LinearSystems:
         stage: int = 0,
     ) -> Vector:
         """Return z, with an error of norm ``atol + rtol * ‖z‖`` at the most."""
-        work, (values, low, high) = self._work, jacobian
+        work, (values, low, high, transport) = self._work, jacobian
+        space = transport or self._space
         work.linear_solves += 1
         system = ShiftedSystem(
-            self._operator,
+            space.operator,
             shift,
             values,
             atol,
@@ -50,6 +48,7 @@ class LinearSystems:
             (low, high),
             self.scales if self._several else None,
             work,
+            space,
         )
         z = self._solver.solve(system, rhs)
         if getattr(z, "shape", None) != rhs.shape:
@@ -63,10 +62,20 @@ class LinearSystems:
         self, shifts: Sequence[complex | Array], jacobian: Jacobian, rtol: float, of_step: bool
     ) -> BatchInverse | None:
         """Return the solver's inverse for the stages of a step, or for several fields of one."""
-        work, values, extremes = self._work, jacobian.values, jacobian[1:]
+        work, values, extremes = self._work, jacobian.values, jacobian[1:3]
+        space = jacobian.transport or self._space
         systems = [
             ShiftedSystem(
-                self._operator, shift, values, 0.0, rtol, k * of_step, extremes, self.scales, work
+                space.operator,
+                shift,
+                values,
+                0.0,
+                rtol,
+                k * of_step,
+                extremes,
+                self.scales,
+                work,
+                space,
             )
             for k, shift in enumerate(shifts)
         ]

@@ -7,6 +7,8 @@ With the increment z = u^n - u^(n-1), and f linearized about u = u^(n-1), a step
 which is one linear system:
 
     (a_0 - f′(u) - A) z = A u + f(u) + g(t_n) - history.
+
+A nonlinear operator is linearized in the same way as f.
 """
 
 from __future__ import annotations
@@ -41,10 +43,12 @@ def linearized_residual(
     equation: Equation, attempt: Attempt, a0: float | Array, jacobian: Jacobian, z: Array | None
 ) -> Array:
     """Return the right side of the first formula minus its left; None stands for z = 0."""
-    u, rule, apply = attempt.u, attempt.rule, equation.space.apply
+    u, rule, near = attempt.u, attempt.rule, jacobian.transport
     t, history = attempt.time(rule.nodes[0]), rule.history[0]
     if z is None:
-        return equation.residual(u, t, np.full(u.shape, history, float), apply(u))
+        return equation.residual(u, t, np.full(u.shape, history, float), equation.transport(u, t))
     rate = pointwise(a0, jacobian.values, z).real
     rate += history
-    return equation.residual(u, t, rate, apply(u + z))
+    if near is None:
+        return equation.residual(u, t, rate, equation.space.apply(u + z))
+    return equation.residual(u, t, rate, equation.transport(u, t) + near.apply(z))

@@ -18,6 +18,8 @@ _DIGITS = 1e-6  # the relative error of a solve of which only the signs count
 # Wavelengths are tried until diffusion is below this share of the shift, or of the second share of
 # the reactions: longer waves then behave as uniform states do.
 _NEGLIGIBLE, _OF_REACTIONS = 0.02, 1e-3
+_WAVES = np.linspace(0, 1, 24)  # that are tried, as powers of the number of nodes
+_SHORT = 1e12  # times the shift: surely enough for any growth
 
 
 def check_positive(
@@ -45,14 +47,32 @@ def check_positive(
     if not space.anywhere(suspect):
         return
     if space.anywhere(
-        systems.solve(shift, Jacobian(values, jacobian.low, top), ones, 0.0, _DIGITS).real[suspect]
-        <= 0
+        systems.solve(shift, Jacobian(values, *jacobian[1:]), ones, 0.0, _DIGITS).real[suspect] <= 0
     ):
         raise StepError(
             f"the step is too long for the linearization: f′ reaches {top:.6g} against a weight of "
             f"{np.min(shift):.6g}, so that a0 - f′ - A is no longer positive. Use more steps or "
             "AdaptiveMesh; if that does not help, the solution blows up."
         )
+
+
+def check_waves(space: Discretization, shift: float | Array, jacobian: Jacobian) -> None:
+    """Raise if the step flips a wave about the mean state, where transport couples the species."""
+    if (mean := space.operator.mean_diffusion()) is None:
+        return
+    count, shifts = space.count, np.diag(np.broadcast_to(np.ravel(shift), space.count))
+    rates = (
+        0.0 if jacobian.values is None else jacobian.values.reshape(count, count, -1).mean(axis=2)
+    )
+    for x, weights in zip(space.grid.x, mean.weights, strict=True):
+        waves = (np.pi / np.ptp(x) * 2 * max(x.size / 4, 1) ** _WAVES) ** 2
+        matrices = waves[:, None, None] * weights - rates
+        signs = np.linalg.slogdet([matrices + shifts, matrices + _SHORT * shifts])[0]
+        if (signs[0] * signs[1] < 0).any():
+            raise StepError(
+                "the step is too long for the linearization: a wave grows faster than it can "
+                "follow. Use more steps or AdaptiveMesh."
+            )
 
 
 def _reactions_are_tame(space: Discretization, shift: float | Array, values: Array) -> bool:

@@ -16,21 +16,22 @@ from subdiff.caputo.base import StepRule
 class Residual:
     """A (u + z_i) + b + M (f + g - Σ_j W_ij z_j - history_i), at the points of a rule.
 
-    All that does not depend on z is found once. That includes A u: kept apart from A z, its
-    rounding error is the same in every iteration.
+    All that does not depend on z is found once. That includes a linear A u: kept apart from A z,
+    its rounding error is the same in every iteration.
     """
 
     def __init__(self, equation: Equation, attempt: Attempt, rule: StepRule) -> None:
         self._equation, self._u, self._weights = equation, attempt.u, rule.weights
         self.times, space = attempt.times(rule.nodes), equation.space
-        if attempt.diffusion is None:
+        if attempt.diffusion is None and equation.nonlinear is None:
             attempt.diffusion = space.apply(attempt.u)
         known = -rule.history
         if equation.source is not None:
             for row, t in zip(known, self.times, strict=True):
                 row += equation.g(t)
         known = space.weigh_each(known)
-        known += attempt.diffusion
+        if attempt.diffusion is not None:
+            known += attempt.diffusion
         for row, t in zip(known, self.times, strict=True):
             if (load := equation.operator.load(t)) is not None:
                 row += load
@@ -50,7 +51,10 @@ class Residual:
                     self._u if offsets is None else check.locked(self._u + offsets[i]), t
                 )
         left = space.weigh_each(left)
-        if offsets is not None:
+        if equation.nonlinear is not None:
+            fields = self._u + (np.zeros(left.shape) if offsets is None else offsets)
+            left += equation.nonlinear.evaluate_each(check.locked(fields), self.times)
+        elif offsets is not None:
             space.add_products(left, offsets)
         left += self._known
         left.reshape(len(left), -1)[:, space.fixed] = 0.0

@@ -55,7 +55,7 @@ class Run:
 
     def begin(self, u0: object) -> None:
         """Start from initial data."""
-        self.trajectory.begin(u0)
+        self.trajectory.begin(u0, self.integrator.consistent)
         self.integrator.tolerances.begin(self._space.peaks(self.trajectory.u))
 
     def resume(self, path: FilePath) -> None:

@@ -65,7 +65,8 @@ class Scan:
     def _constant(self, times: list[float]) -> bool:
         """Tell, at little cost, whether all data are the very same at all these times."""
         operator = self._space.operator
-        if self._timed_source or self._equation.timed_reaction or self._space.comm.distributed:
+        timed = self._equation.timed_reaction or self._equation.timed_transport
+        if self._timed_source or timed or self._space.comm.distributed:
             return False
         for data in (operator.load, operator.fixed_values):
             values = map(data, times)
@@ -85,6 +86,8 @@ class Scan:
             sums.append(self._sums(self._equation.g(t)))
         if self._equation.timed_reaction:
             sums.append(self._sums(self._equation.f(u, t)))
+        if self._equation.timed_transport:
+            sums.append(self._sums(self._equation.transport(u, t)))
         return sums
 
     def _once(self, term: str, data: T, sums: Callable[[T], Array]) -> Array:

@@ -69,7 +69,8 @@ class Stages(ABC):
 
     def note_sizes(self, sizes: Array, residuals: Array) -> None:
         """Tell the solver how large each species is, or is about to be."""
-        sizes = np.maximum(sizes, self._space.peaks(residuals) / np.ravel(self.least_shift))
+        shifts = np.ravel(self.least_shift)
+        sizes = np.maximum(sizes, self._space.peaks(residuals) / np.where(shifts, shifts, np.inf))
         self._systems.scales = (
             sizes if sizes.all() else np.where(sizes > 0, sizes, sizes.max() or 1)
         )
@@ -103,10 +104,16 @@ class Decoupled(Stages):
         super().__init__(systems, space)
         self._weights, self._at_once, self.exact = weights, at_once, weights.ndim == 2
         sizes = np.abs(weights).max(axis=(-2, -1), keepdims=True)
-        shape = weights / sizes if self.exact else (weights / sizes).mean(axis=0)
+        if self.exact:
+            shape = weights / sizes
+        else:
+            moving = sizes.ravel() > 0
+            shapes = weights[moving] / sizes[moving]
+            shape = shapes.mean(axis=0)
+            self.exact = not moving.all() and bool(np.abs(shapes - shape).max() < _GRID)
         self._modes = modes = _modes((np.rint(shape / _GRID) * _GRID + 0.0).tobytes(), len(shape))
         self._shifts: list[complex | Array]
-        if self.exact:
+        if weights.ndim == 2:
             values = (sizes.item() * modes.values).tolist()
             self._shifts = [value if value.imag else value.real for value in values]
             self.least_shift = abs(values[0])
@@ -144,7 +151,7 @@ class Decoupled(Stages):
         def solve(left: Array) -> Array:
             rows, start = combine(modes.into, left), 0
             for k, shift in enumerate(self._shifts):
-                if isinstance(shift, complex):
+                if np.iscomplexobj(shift):
                     z = self._systems.solve(
                         shift, used[0], rows[start] + 1j * rows[start + 1], atol, rtol, k
                     )
@@ -173,7 +180,8 @@ class Sweep(Stages):
         self.exact = stages == 1
         lower = weights.copy()
         for k in range(stages - 1):
-            ratios = lower[..., k : k + 1, k + 1 :] / lower[..., k : k + 1, k : k + 1]
+            pivots = lower[..., k : k + 1, k : k + 1]  # zero for an algebraic species
+            ratios = lower[..., k : k + 1, k + 1 :] / np.where(pivots, pivots, 1.0)
             lower[..., k + 1 :] -= lower[..., k : k + 1] * ratios
         self._lower = lower
         self._shifts = [as_shift(lower[..., k, k], space) for k in range(stages)]

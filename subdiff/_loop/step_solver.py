@@ -14,7 +14,7 @@ from subdiff._loop.iterated import iterated_increments
 from subdiff._loop.jacobians import Jacobians, is_stiff
 from subdiff._loop.linear import OF_INCREMENT, LinearSystems
 from subdiff._loop.linearized import linearized_increment, linearized_residual
-from subdiff._loop.positivity import check_positive
+from subdiff._loop.positivity import check_positive, check_waves
 from subdiff._loop.predictor import Predictor
 from subdiff._loop.residual import Residual
 from subdiff._loop.stages import Decoupled, Stages, Sweep, as_shift
@@ -25,6 +25,7 @@ from subdiff._types import Array
 from subdiff._workspace import Workspace
 from subdiff.caputo.base import StepRule
 from subdiff.failures import StepError
+from subdiff.solvers.base import least_shift
 
 _AUDIT_GROWTH = 4  # a linearized run checks its Jacobian at steps 1, 4, 16, ..., and at the last
 
@@ -75,7 +76,7 @@ class StepSolver:
             systems.scales = self._space.peaks(attempt.u)
         rule = attempt.rule
         a0 = as_shift(rule.weights, self._space)
-        jacobian = equation.jacobian(attempt.u, attempt.time(rule.nodes[0]))
+        jacobian = equation.linearized(attempt.u, attempt.time(rule.nodes[0]))
         if grows := self._space.species or self._growth.rate(jacobian) > -self._growth.rise:
             self._check_length(a0, jacobian)
         # Solvers that iterate have less to do if they only correct a good guess.
@@ -117,7 +118,7 @@ class StepSolver:
             if not self.jacobians.found_wrong(attempt.u, t):
                 raise
         else:
-            stiff = is_stiff(step.jacobian, float(np.min(step.shift)))
+            stiff = is_stiff(step.jacobian, least_shift(step.shift))
             if not (stiff and self.jacobians.found_wrong(check.locked(step.u_next), t)):
                 return step
         return self._iterate_in_any_way(attempt)
@@ -140,7 +141,7 @@ class StepSolver:
                     if at_once:
                         continue
                 # Only where there is no shorter step to try are sweeps worth their cost.
-                if self._tolerances.adaptive or self._equation.nonlinearity is None:
+                if self._tolerances.adaptive or self._equation.linear:
                     raise
                 break
         return self._iterate_with(Sweep(weights, systems, space), attempt, residual, lift)
@@ -165,7 +166,7 @@ class StepSolver:
             self._tails.refine(tail, attempt, z, shift, jacobian, residual, correction)
         u_next = attempt.u + end_increment(attempt.rule.nodes, z)
         step = Step(attempt, z, u_next, shift, jacobian, tail)
-        if stages.approximate or self._equation.nonlinearity is not None:  # else one solve will do
+        if stages.approximate or not self._equation.linear:  # else one solve will do
             self.extrapolation.note(step)
         return step
 
@@ -186,7 +187,11 @@ class StepSolver:
 
     def _check_length(self, shift: float | Array, jacobian: Jacobian) -> None:
         """Raise if the step is too long for the growth of the solution."""
-        space = self._space
+        space = jacobian.transport or self._space
+        if self._equation.coupled:
+            check_waves(space, shift, jacobian)
+            if self._equation.algebraic.any() or jacobian.high < np.min(shift):
+                return
         plain = isinstance(shift, float) and (jacobian.values is None or not space.species)
         if not (plain and space.decays_faster(jacobian.high - float(shift))):
             check_positive(space, self._systems, shift, jacobian)

@@ -92,7 +92,9 @@ class Tails:
                     .reshape(values.shape[: values.ndim - nodes.ndim] + (1,) * nodes.ndim)
                 )
                 even = np.where(nodes, values, typical)
-                if found := stages.close_inverse(Jacobian(even, *space.range(even))):
+                if found := stages.close_inverse(
+                    Jacobian(even, *space.range(even), used[0].transport)
+                ):
                     return found
             return stages.solves(used, 0.0, OF_INCREMENT)
 
@@ -114,7 +116,11 @@ class Tails:
         for _ in range(_MOST_PASSES):
             local = space.neighbour_max(np.abs(attempt.u) + np.abs(z).max(axis=0))
             reaction = (values * local).sum(axis=1) if values.ndim > local.ndim else values * local
-            terms = space.stiffness * local + reaction + np.abs(attempt.rule.history).max(axis=0)
+            terms = (
+                (jacobian.transport or space).stiffness * local
+                + reaction
+                + np.abs(attempt.rule.history).max(axis=0)
+            )
             allowed = self._rtol * shift * (local + tail.floor) + _ROUNDING * terms
             left = residual(z)
             left *= tail.nodes & (np.abs(left) > allowed * space.mass_diagonal).any(axis=0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -43,8 +44,8 @@ class Trajectory:
         self.step: Step | None = None
         self._jump: Array | None = None  # that the boundary data make at t = 0, with a mass matrix
 
-    def begin(self, u0: object) -> None:
-        """Start from initial data."""
+    def begin(self, u0: object, consistent: Callable[[Array], Array]) -> None:
+        """Start from initial data, whose algebraic species are a guess for ``consistent``."""
         space, kept = self._space, _data.keep("u0", u0, "x")
         grid = space.grid
         sample = partial(_data.sample, "u0", kept, shape=grid.shape, species=space.species)
@@ -56,6 +57,11 @@ class Trajectory:
         with np.errstate(all="ignore"):
             self.u = check.locked(space.start_from(given, 0.0))
         check.finite("the Dirichlet data at t=0", self.u)
+        if (algebraic := self._equation.algebraic).any():
+            self.u = consistent(self.u)
+            self.shown = given = check.locked(
+                np.where(space.by_species(algebraic * np.ones(1)), self.u, given)
+            )
         self._jump = None if space.mass is None else self.u - given
 
     def advance(self, step: Step) -> None:

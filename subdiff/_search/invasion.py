@@ -31,12 +31,17 @@ _REACH = 2.0  # a front gains so many lengths for each e-fold of growth
 
 def ahead_of_fronts(problem: Problem, layout: Layout, tolerance: float) -> Layout:
     """Return the layout with short cells wherever an invasion can get to."""
-    if problem.stepper.nonlinearity is None:
+    if problem.linear:
         return layout
     axes, t_end = problem.grid.axes, float(problem.stepper.mesh.times[-1])
     lines = [np.linspace(axis.low, axis.high, _CELLS[len(axes) - 1] + 1) for axis in axes]
     grid = regridded(problem.grid, lines, 1)
-    equation = Equation(problem.stepper.operator.on_grid(grid), problem.stepper.nonlinearity, None)
+    equation = Equation(
+        problem.stepper.operator.on_grid(grid),
+        problem.stepper.nonlinearity,
+        None,
+        problem.stepper.caputo.algebraic(),
+    )
     space, u = equation.space, check.locked(problem.initial(grid.x).copy())
     tiny = np.abs(u) <= _TINY * space.by_species(space.peaks(u))
     large = np.asarray((~tiny).reshape(-1, *grid.shape).any(axis=0))
@@ -44,7 +49,9 @@ def ahead_of_fronts(problem: Problem, layout: Layout, tolerance: float) -> Layou
     growth, rate = Growth(equation, problem.stepper.caputo, t_end), 0.0
     with suppress(StepError), np.errstate(all="ignore"):
         growth.look_ahead(u, 0.0)
-        rate = growth.rate(equation.jacobian(u, 0.0), tiny) + growth.rise if tiny.any() else 0.0
+        jacobian = equation.linearized(u, 0.0)
+        rate = growth.rate(jacobian, tiny) + growth.rise if tiny.any() else 0.0
+        space = jacobian.transport or space
     gain = growth.exponent(rate) * t_end
     if gain < _HARMLESS:
         return layout
@@ -53,6 +60,8 @@ def ahead_of_fronts(problem: Problem, layout: Layout, tolerance: float) -> Layou
         zigzag = np.zeros(space.shape) + along(np.resize([1.0, -1.0], axis.size), k, len(axes))
         rates = np.median(np.abs(space.apply(zigzag)).reshape(space.count, -1), axis=1)
         length = axis.spacing / 2 * math.sqrt(rates.min(where=rates > 0, initial=np.inf) / rate)
+        if length == math.inf:  # nothing diffuses where u is tiny, so nothing gets ahead
+            return layout
         seeds = axis.nodes()[np.moveaxis(large, k, 0).reshape(axis.size, -1).any(axis=1)]
         reach = length * (_REACH * gain - math.log(tolerance))
         whole = axis.periodic or not seeds.size

@@ -60,7 +60,8 @@ class Problem:
         stepper, grid = self.stepper, operator.grid
         u, t = check.locked(self.initial(grid.x).copy()), float(stepper.mesh.times[1]) / 2
         with np.errstate(all="ignore"):
-            Equation(operator, stepper.nonlinearity, stepper.source).validate(u, t)
+            parts = stepper.nonlinearity, stepper.source, stepper.caputo.algebraic()
+            Equation(operator, *parts).validate(u, t)
             for observer in stepper.observers:
                 if isinstance(observer, Integral) and observer.region is not None:
                     _data.sample("region", observer.region, grid.x, grid.shape)
@@ -119,11 +120,22 @@ class Problem:
                 yield _forgiving(partial(_sampled, observer.region))
 
     @cached_property
+    def linear(self) -> bool:
+        """Whether the equation is linear, with constant coefficients."""
+        return Equation(self.stepper.operator, self.stepper.nonlinearity, None).linear
+
+    @cached_property
     def immobile(self) -> bool:
         """Whether a species does not move, and so keeps the jumps that it is given."""
         equation = Equation(self.stepper.operator, None, None)
-        space = equation.space
-        return not space.peaks(space.apply(space.scattered)).all()
+        space, t = equation.space, float(self.stepper.mesh.times[-1]) * _ODD_SHARE
+        sizes = space.by_species(space.peaks(self._first))
+        with suppress(Exception), np.errstate(all="ignore"):
+            trial = check.locked(
+                self._first + np.where(sizes, sizes, 1) * (2 + space.scattered) / 100
+            )
+            return not space.peaks(equation.transport(trial, t)).all()
+        return False
 
     def _curved(self, data: Profile) -> bool:
         axes = self.grid.axes

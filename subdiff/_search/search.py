@@ -121,7 +121,7 @@ class Search:
     def _sketched(self, layout: Layout) -> Layout:
         """Refine for as long as sketches show where."""
         stepper = self._problem.stepper
-        steps = _SKETCH_STEPS if stepper.nonlinearity is None else _SKETCH_STEPS_REACTING
+        steps = _SKETCH_STEPS if self._problem.linear else _SKETCH_STEPS_REACTING
         goal = self._goal if len(layout.edges) == 1 else max(self._goal, _SKETCHY)
         for _ in range(_SKETCHES):
             mesh = sketch_mesh(stepper.mesh.times, self._outputs.first, steps)

@@ -179,6 +179,10 @@ class CaputoApproximation(ABC):
         """
         return None
 
+    def algebraic(self) -> tuple[bool, ...]:
+        """Tell for each species whether its weights are zero; () says that none are."""
+        return ()
+
     def checkpoint_identity(self) -> Json:
         """Return, as data for JSON, what must be the same for a history to be resumed.
 

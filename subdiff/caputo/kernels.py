@@ -30,7 +30,7 @@ class PowerSum:
     """
 
     def __init__(self, orders: Array, coefficients: Array, rate: float = 0.0) -> None:
-        self.top_order = float(orders.max())
+        self.top_order = float(orders.max(initial=0.0))
         self.instant = float(coefficients[orders == 1].sum())
         self.orders = orders[orders < 1]
         self.rate = rate
@@ -87,7 +87,7 @@ def _damped(powers: Array, decay: Array) -> Array:
 class MemoryKernel(ABC):
     """What can stand in place of a number ``alpha``; not meant for subclassing.
 
-    See `MultiTerm`, `DistributedOrder` and `Tempered`.
+    See `MultiTerm`, `DistributedOrder`, `Tempered` and `Algebraic`.
     """
 
     @abstractmethod
@@ -131,6 +131,18 @@ class MultiTerm(MemoryKernel):
     def _power_sum(self) -> PowerSum:
         orders, coefficients = np.array(sorted(t for t in self.terms.items() if t[1])).T
         return PowerSum(orders, coefficients)
+
+
+@attrs.frozen(slots=False)
+class Algebraic(MemoryKernel):
+    """No time derivative at all, as the entry of ``alpha`` for one of several species.
+
+    Its equation is then a constraint, 0 = A u + f + g, which must determine it from the others. Its
+    initial values are a first guess, and are made consistent before the first step.
+    """
+
+    def _power_sum(self) -> PowerSum:
+        return PowerSum(np.empty(0), np.empty(0))
 
 
 @attrs.frozen(slots=False)

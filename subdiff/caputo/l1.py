@@ -56,7 +56,7 @@ class _L1(KernelScheme):
         species = shape[0] if shape and isinstance(self.alpha, tuple) else 0
         memory = self.start(RunPlan(shape, levels.item(-1), levels, species))
         column = (-1, *[1] * (len(shape) - 1)) if shape else ()
-        instant = np.reshape([kernel.instant for kernel in Kernels(self.alpha).each], column)
+        instant = np.reshape([kernel.instant for kernel in Kernels(self.alpha).all], column)
         result = np.empty(samples.shape)
         result[0] = instant * (samples[1] - samples[0]) / levels[1]
         for n in range(1, len(levels)):

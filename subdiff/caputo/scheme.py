@@ -13,7 +13,7 @@ from subdiff._describe import Json
 from subdiff._snapshot import Snapshot, include, part_of
 from subdiff._types import Array
 from subdiff.caputo.base import CaputoApproximation, ErrorLaw, Memory, RunPlan, StepRule
-from subdiff.caputo.kernels import MemoryKernel, PowerSum, as_kernel, power_sum
+from subdiff.caputo.kernels import Algebraic, MemoryKernel, PowerSum, as_kernel, power_sum
 from subdiff.errors import ArgumentError
 
 Order: TypeAlias = float | MemoryKernel | Sequence[float | MemoryKernel]
@@ -39,9 +39,17 @@ class KernelScheme(CaputoApproximation):
             check.store(self, alpha=tuple(as_kernel(f"alpha[{i}]", a) for i, a in enumerate(each)))
         else:
             raise ArgumentError("alpha is empty; give an order, or one per species.")
+        if all(isinstance(a, Algebraic) for a in each or [self.alpha]):
+            raise ArgumentError(
+                "alpha is Algebraic() for every species, so nothing evolves; give one an order."
+            )
+
+    def algebraic(self) -> tuple[bool, ...]:
+        each = self.alpha if isinstance(self.alpha, tuple) else ()
+        return tuple(isinstance(entry, Algebraic) for entry in each)
 
     def kernel_integrals(self, times: Array) -> Array:
-        return np.array([kernel.moments(times, 1)[:, 0] for kernel in Kernels(self.alpha).each])
+        return np.array([kernel.moments(times, 1)[:, 0] for kernel in Kernels(self.alpha).all])
 
     def checkpoint_identity(self) -> Json:
         # Values of the kernels, not their names: a density is a function, which has no identity.
@@ -58,7 +66,8 @@ class Kernels:
     def __init__(self, alpha: Order) -> None:
         self._given = alpha if isinstance(alpha, Sequence) else None
         each = alpha if isinstance(alpha, Sequence) else (alpha,)
-        self.each = tuple(map(power_sum, each[:1] if all(a == each[0] for a in each) else each))
+        self.all = tuple(map(power_sum, each[:1] if all(a == each[0] for a in each) else each))
+        self.each = tuple(kernel for kernel in self.all if kernel.top_order)  # but the algebraic
         self.top_order = max(kernel.top_order for kernel in self.each)
 
     def start(self, plan: RunPlan, memory: Callable[[PowerSum, RunPlan], Memory]) -> Memory:
@@ -68,10 +77,10 @@ class Kernels:
                 f"alpha has {len(self._given)} entries, but there are {max(plan.species, 1)} "
                 "species; give one order for all, or one for each."
             )
-        if len(self.each) == 1:
+        if len(self.all) == 1:
             return memory(self.each[0], plan)
         single = attrs.evolve(plan, shape=plan.shape[1:], species=0)
-        return _PerSpecies([memory(kernel, single) for kernel in self.each])
+        return _PerSpecies([memory(k, single) if k.top_order else None for k in self.all])
 
     def probes(self, *points: float) -> tuple[float, ...]:
         """Return where in a step its defect is measured, given the points that the scheme needs."""
@@ -85,32 +94,36 @@ class Kernels:
 
 
 class _PerSpecies(Memory):
-    """One memory for each species, with the same stages."""
+    """One memory for each species, with the same stages; None for an algebraic one."""
 
-    def __init__(self, parts: list[Memory]) -> None:
-        self._parts = parts
+    def __init__(self, parts: list[Memory | None]) -> None:
+        self._count = len(parts)
+        self._parts = {i: part for i, part in enumerate(parts) if part is not None}
 
     def propose(self, t: float, t_next: float) -> StepRule:
-        return self._joined([part.propose(t, t_next) for part in self._parts])
+        return self._joined([part.propose(t, t_next) for part in self._parts.values()])
 
     def rule_at(self, points: tuple[float, ...]) -> StepRule:
-        return self._joined([part.rule_at(points) for part in self._parts])
+        return self._joined([part.rule_at(points) for part in self._parts.values()])
 
     def _joined(self, rules: list[StepRule]) -> StepRule:
-        weights = np.stack([rule.weights for rule in rules])
-        history = np.stack([rule.history for rule in rules], axis=1)
-        return StepRule(rules[0].nodes, weights, history, rules[0].power)
+        first = rules[0]
+        weights = np.zeros((self._count, *first.weights.shape))
+        history = np.zeros((len(first.history), self._count, *first.history.shape[1:]))
+        for i, rule in zip(self._parts, rules, strict=True):
+            weights[i], history[:, i] = rule.weights, rule.history
+        return StepRule(first.nodes, weights, history, first.power)
 
     def accept(self, increments: Array) -> None:
-        for i, part in enumerate(self._parts):
+        for i, part in self._parts.items():
             part.accept(increments[:, i])
 
     def snapshot(self) -> Snapshot:
         whole = Snapshot()
-        for i, part in enumerate(self._parts):
+        for i, part in self._parts.items():
             include(whole, str(i), part.snapshot())
         return whole
 
     def restore(self, snapshot: Snapshot) -> None:
-        for i, part in enumerate(self._parts):
+        for i, part in self._parts.items():
             part.restore(part_of(snapshot, str(i)))

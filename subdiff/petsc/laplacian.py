@@ -36,6 +36,10 @@ class PetscLaplacian(Laplacian):
     def __attrs_post_init__(self) -> None:
         check.instance("grid", self.grid, PetscGrid, "PetscGrid([(0, 1), (0, 1)], cells=64)")
         super().__attrs_post_init__()
+        if self.capacities() is not None:
+            raise ArgumentError(
+                "capacity is not supported under MPI; leave it out, or use Laplacian."
+            )
 
     def matrix(self) -> Matrix:
         raise ArgumentError("a PetscLaplacian has no SciPy matrix; use PetscSolver, the default.")

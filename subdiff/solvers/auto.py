@@ -16,14 +16,14 @@ from subdiff._types import Vector
 from subdiff.solvers.banded import BandedSolver
 from subdiff.solvers.base import BatchInverse, LinearSolver, ShiftedSystem, discretization
 from subdiff.solvers.bases import Basis
-from subdiff.solvers.iteration import iterate
 from subdiff.solvers.krylov import KrylovSolver
 from subdiff.solvers.reuse import Multigrid, ReusedLU
 from subdiff.solvers.spectral import spectral_inverse
-from subdiff.solvers.transform import bases, solve_in
-from subdiff.space.base import SpatialOperator
+from subdiff.solvers.transform import bases, solve_in, solve_near
+from subdiff.space.base import MeanDiffusion, SpatialOperator
 from subdiff.space.discretization import Discretization
 from subdiff.space.grids import degree_of
+from subdiff.space.species import Species
 
 logger = logging.getLogger("subdiff")
 
@@ -39,7 +39,7 @@ class AutoSolver(LinearSolver):
     """The fastest built-in solver that fits the operator; the default.
 
     That is `BandedSolver` on a line or a radius, and `TransformSolver` for a sum of
-    one-dimensional operators, or for an operator of high degree that is close to one. Otherwise,
+    one-dimensional operators, or for a law or a high degree that is close to one. Otherwise,
     and while f′ varies too much for the transforms, it is
     `ReusedLU`; on large three-dimensional grids `Multigrid`, or without PyAMG a slower Jacobi
     iteration. An operator may bring its own: under MPI it is `subdiff.petsc.PetscSolver`.
@@ -125,24 +125,25 @@ class _TransformFirst(LinearSolver):
 class _MeanFirst(_TransformFirst):
     """The same, with the transforms of an operator that is close to the true one."""
 
+    _last: tuple[SpatialOperator, list[Basis]] | None = None
+
+    def _near(self, system: ShiftedSystem) -> tuple[list[Basis], MeanDiffusion | None]:
+        if (mean := system.operator.mean_diffusion()) is None:
+            return [], None
+        if self._last is None or not _same(self._last[0], mean.operator):
+            self._last = mean.operator, bases(Discretization(mean.operator))
+        return self._last[1], mean
+
     def _inverse(self, systems: Sequence[ShiftedSystem]) -> BatchInverse | None:
-        mean = systems[0].operator.mean_diffusion()
-        if mean is None:
-            return None
-        each = systems[0].cache(
-            (Basis, mean.operator), lambda: bases(Discretization(mean.operator))
-        )
+        each, mean = self._near(systems[0])
         return spectral_inverse(each, systems, mean) if each else None
 
     def _attempt(self, system: ShiftedSystem, rhs: Vector) -> Vector | None:
-        if (batch := self._inverse([attrs.evolve(system, rtol=0.0)])) is None:
-            return None
+        each, mean = self._near(system)
+        return solve_near(each, system, rhs, _BUDGET, mean) if each else None
 
-        def inverse(r: Vector) -> Vector:
-            if r.dtype.kind != "c":
-                return np.asarray(batch.apply(np.array([r.real]))[0])
-            real, imag = batch.apply(np.array([r.real, r.imag]))
-            return np.asarray(real + 1j * imag)
 
-        margin = 1 / (1 + batch.error)
-        return iterate(system, lambda z: inverse(system.apply(z)), inverse(rhs), _BUDGET, margin)
+def _same(a: SpatialOperator, b: SpatialOperator) -> bool:
+    if isinstance(a, Species) and isinstance(b, Species):
+        return all(map(_same, a.operators.values(), b.operators.values()))
+    return a is b

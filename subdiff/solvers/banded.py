@@ -19,6 +19,7 @@ from subdiff.solvers.base import (
     ShiftedSystem,
     discretization,
     in_complex_form,
+    least_shift,
     misfit,
 )
 from subdiff.solvers.direct import SINGULAR
@@ -55,7 +56,7 @@ class BandedSolver(LinearSolver):
         space = discretization(systems[0])
         shifts = np.array([system.shift for system in systems]).reshape(len(systems), -1)
         solve = space.kept(_Bands).inverse(systems[0], shifts)
-        condition = 1 + space.mean_stiffness / float(np.abs(shifts).min())
+        condition = 1 + space.mean_stiffness / least_shift(shifts)
         return BatchInverse(in_complex_form(systems, solve), _ROUNDING * condition)
 
 
@@ -68,7 +69,7 @@ class _Bands:
         free[space.fixed] = 0
         self._main = 1 - free - free * self._matrix.diagonal()
         # The wrapper of the tridiagonal routine refuses empty bands.
-        self._tridiagonal = space.count == degree_of(space.grid) == 1 and len(free) > 1
+        self._tridiagonal = space.count == degree_of(space.grid) == 1 < len(free) and space.banded
         self._chained: dict[int, list[Array]] = {}
 
     def _sides(self, count: int) -> list[Array]:

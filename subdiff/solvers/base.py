@@ -28,10 +28,12 @@ class ShiftedSystem:
     Attributes
     ----------
     operator : SpatialOperator
-        The owner of A and M.
+        The owner of A and M. In a run of a `NonlinearOperator` it is the latest linearization, and
+        so changes from one system to the next.
     shift : float, complex or array
         The weight of the present step; complex for some stages of `Collocation`. If species differ
-        in their order, an array with one entry for each that broadcasts to a field.
+        in their order, an array with one entry for each that broadcasts to a field. That of
+        an `Algebraic` species is zero, and only then can such an array be complex.
     jacobian : array or None
         J = f′: a field, or (species, species, *grid shape); None without a nonlinearity.
     atol, rtol : float
@@ -55,11 +57,12 @@ class ShiftedSystem:
     jacobian_range: tuple[float, float] | None = None
     scales: Array | None = None
     _workspace: Workspace = attrs.field(factory=Workspace, repr=False, alias="_workspace")
+    _space: Discretization | None = attrs.field(default=None, repr=False, alias="_space")
 
     def matrix(self) -> sparse.csc_array:
         """Return the matrix, which acts on flattened fields."""
         operator = self.operator
-        free, stiffness, mass = self.cache(ShiftedSystem, lambda: _free_parts(discretization(self)))
+        free, stiffness, mass = discretization(self).kept(_free_parts)
         pointwise = sparse.diags_array(np.broadcast_to(self.shift, operator.shape).ravel())
         if self.jacobian is not None:
             count = max(len(operator.species), 1)
@@ -106,8 +109,24 @@ class ShiftedSystem:
 
 
 def discretization(system: ShiftedSystem) -> Discretization:
-    """Return the matrices and the fixed nodes of a system's operator, found once a run."""
-    return system.cache(Discretization, lambda: Discretization(system.operator))
+    """Return the matrices and the fixed nodes of a system's operator, which are found once."""
+    space = system._space  # noqa: SLF001
+    if space is None or space.operator is not system.operator:
+        space = system.cache(
+            (Discretization, id(system.operator)), lambda: Discretization(system.operator)
+        )
+    return space
+
+
+def least_shift(shifts: complex | Vector) -> float:
+    """Return the least modulus of some shifts, but for the zeros of algebraic species."""
+    sizes = np.abs(shifts)
+    return float(np.min(sizes, where=sizes > 0, initial=np.inf))
+
+
+def ratio(shift: complex | Vector, other: complex | Vector) -> Vector:
+    """Return the quotient of two shifts, which is 1 for an algebraic species."""
+    return np.asarray(np.where(other == 0, 1.0, shift / np.where(other == 0, 1.0, other)))
 
 
 def pointwise(shift: complex | Array, jacobian: Array | None, z: Vector) -> Vector:

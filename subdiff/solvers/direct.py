@@ -67,6 +67,8 @@ def factorize(system: ShiftedSystem, single: bool = False) -> Callable[[Vector],
 
 def same_matrix(system: ShiftedSystem, other: ShiftedSystem) -> bool:
     """Tell whether two systems differ by no more than the rounding of equal steps."""
+    if system.operator is not other.operator:
+        return False
     if np.any(np.abs(system.shift - other.shift) > _SAME_SHIFT * np.abs(other.shift)):
         return False
     if system.jacobian is None or other.jacobian is None:

@@ -9,15 +9,19 @@ from typing import Any
 import attrs
 import numpy as np
 
+from subdiff._checks import TINY
 from subdiff._types import Array, Vector
 from subdiff.solvers.base import (
     BatchInverse,
     ShiftedSystem,
     discretization,
     in_complex_form,
+    least_shift,
+    ratio,
     shift_table,
 )
 from subdiff.solvers.direct import factorize
+from subdiff.space.discretization import Discretization
 
 _RENEWAL_COST = 25.0  # solves that take as long as a factorisation
 _FRESH_SWEEPS = 3.0  # that a step takes with new factors; more are put down to their age
@@ -42,6 +46,7 @@ class KeptFactors:
 
     def __init__(self) -> None:
         self._factors: list[Callable[[Vector], Vector]] = []
+        self._space: Discretization | None = None  # whose operator they are of
 
     def inverse(self, systems: Sequence[ShiftedSystem]) -> BatchInverse:
         """Return the inverse of systems, from the factors whose shifts are nearest to theirs."""
@@ -49,9 +54,9 @@ class KeptFactors:
         shifts = shift_table(systems)
         # Several systems of one stage only serve an estimate, and are no reason for new factors.
         of_step = len({system.stage for system in systems}) == len(systems)
-        if _ERROR not in notes or (of_step and _worn_out(first, shifts)):
+        if _ERROR not in notes or (of_step and _worn_out(first, self._rate(first, shifts))):
             # Where steps repeat, exact factors spare the iteration altogether.
-            moved = _WASTE in notes and _rate(first, shifts) > _ENOUGH
+            moved = _WASTE in notes and self._rate(first, shifts) > _ENOUGH
             notes[_ERROR] = np.array(_rounding(first, shifts, moved), float)
             notes[_SHIFTS], notes[_WASTE] = shifts.view(float), np.zeros(2)
             notes[_JACOBIAN] = np.array([] if first.jacobian is None else first.jacobian)
@@ -59,13 +64,14 @@ class KeptFactors:
         kept, waste = notes[_SHIFTS].view(complex), notes[_WASTE]
         rounding, single = notes[_ERROR].tolist()
         if not self._factors:
+            self._space = discretization(first)
             self._factors = [
                 factorize(_system(first, row, notes[_JACOBIAN]), bool(single)) for row in kept
             ]
         rates = _rates(shifts, kept)
         nearest = rates.argmin(axis=1)
         # This factor shares the error equally between the slowest modes and the fastest.
-        balance = 2 / (1 + np.mean(shifts / kept[nearest], axis=1))
+        balance = 2 / (1 + np.mean(ratio(shifts, kept[nearest]), axis=1, where=shifts != 0))
 
         def solve(fields: Vector) -> Vector:
             waste[1] += of_step
@@ -81,8 +87,24 @@ class KeptFactors:
                 found[k] *= balance[k]
             return found
 
-        rate = min(_rate(first, shifts), _FAR)
+        rate = min(self._rate(first, shifts), _FAR)
         return BatchInverse(in_complex_form(systems, solve), max(rate / (1 - rate), rounding))
+
+    def _rate(self, system: ShiftedSystem, shifts: Vector) -> float:
+        """Return `_rate`, allowing for a linearization that has changed since."""
+        rate, old, new = _rate(system, shifts), self._space, discretization(system)
+        if old is None or old.operator is new.operator:
+            return rate
+        (a, near_a), (b, near_b) = old.kept(_response), new.kept(_response)
+        drift = np.abs(a - b) / (near_a + near_b + least_shift(shifts))
+        return rate + (1 - rate) * float(drift.max())
+
+
+def _response(space: Discretization) -> tuple[Array, Array]:
+    """Return what an operator makes of a rough field, and the size of that near each node."""
+    image = space.apply(space.scattered)
+    image.put(space.fixed, 0.0)
+    return image, space.neighbour_max(np.abs(image))
 
 
 def _rounding(system: ShiftedSystem, shifts: Vector, rough: bool) -> tuple[float, bool]:
@@ -90,7 +112,7 @@ def _rounding(system: ShiftedSystem, shifts: Vector, rough: bool) -> tuple[float
 
     That is so where ``rough`` ones will do, unless the vessel is closed and its content counts.
     """
-    space, least = discretization(system), float(np.abs(shifts).min())
+    space, least = discretization(system), least_shift(shifts)
     if rough and space.fixed.size and not space.species and math.prod(space.shape) >= _SINGLE_PAYS:
         error = _SINGLE * (1 + space.stiffness / least)
         if error < _ENOUGH:
@@ -98,9 +120,9 @@ def _rounding(system: ShiftedSystem, shifts: Vector, rough: bool) -> tuple[float
     return max(_ROUNDING, _DOUBLE * space.mean_stiffness / least), False
 
 
-def _worn_out(system: ShiftedSystem, shifts: Vector) -> bool:
+def _worn_out(system: ShiftedSystem, rate: float) -> bool:
     """Add the latest sweeps to the waste, and tell whether the next would be too many."""
-    waste, rate = system.notes[_WASTE], _rate(system, shifts)
+    waste = system.notes[_WASTE]
     waste[:] = waste[0] + max(waste[1] - _FRESH_SWEEPS, 0.0), 0.0
     if not rate < _FAR:
         return True
@@ -116,13 +138,15 @@ def _rate(system: ShiftedSystem, shifts: Vector) -> float:
     )
     if system.jacobian is None or not kept.size:
         return float(rate)
-    drift = np.abs(system.jacobian - kept) / (np.abs(shifts).min() + np.abs(system.jacobian))
+    drift = np.abs(system.jacobian - kept) / (least_shift(shifts) + np.abs(system.jacobian))
     return float(rate + (1 - rate) * drift.max())
 
 
 def _rates(shifts: Vector, kept: Vector) -> Array:
     """Return the rate of the plain iteration for each system with each of the kept factors."""
-    return np.asarray(np.abs((shifts[:, None] - kept) / (shifts[:, None] + kept)).max(axis=2))
+    return np.asarray(
+        (np.abs(shifts[:, None] - kept) / (np.abs(shifts[:, None] + kept) + TINY)).max(axis=2)
+    )
 
 
 def _system(like: ShiftedSystem, shifts: Vector, jacobian: Array) -> ShiftedSystem:

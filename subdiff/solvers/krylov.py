@@ -98,5 +98,6 @@ class KrylovSolver(LinearSolver):
         operator = system.operator
         if self.method != "cg" or discretization(system).mass is not None:
             return 1.0
-        weights = operator.grid.weights
+        capacities = operator.capacities()
+        weights = operator.grid.weights * (1.0 if capacities is None else capacities)
         return np.broadcast_to(weights / weights.max(), operator.shape).ravel()

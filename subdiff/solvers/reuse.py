@@ -22,6 +22,7 @@ from subdiff.solvers.base import (
     by_parts,
     discretization,
     pointwise,
+    ratio,
 )
 from subdiff.solvers.direct import factorize, same_matrix
 from subdiff.solvers.iteration import iterate
@@ -69,7 +70,7 @@ class _Reusing(LinearSolver):
                 basis = _noted(system, *(notes[f"{name}/{k}"] for k in ("shift", "jacobian")))
                 kept.append((basis, self._prepare(basis)))
             before = system.count()
-            drift = np.abs(system.shift / kept[0][0].shift)
+            drift = np.abs(ratio(system.shift, kept[0][0].shift))
             near = np.all((drift > 1 / _DRIFT) & (drift < _DRIFT))
             z = self._attempt(system, rhs, *kept[0]) if near else None
             if z is not None:
@@ -86,7 +87,7 @@ class _Reusing(LinearSolver):
 
 def _margin(system: ShiftedSystem, basis: ShiftedSystem) -> float:
     """Allow for the residual understating the error, as far as the shift has fallen."""
-    return min(float(np.min(np.abs(system.shift / basis.shift))), 1.0) / 2
+    return min(float(np.min(np.abs(ratio(system.shift, basis.shift)))), 1.0) / 2
 
 
 def _noted(system: ShiftedSystem, shift: Array, jacobian: Array) -> ShiftedSystem:
@@ -119,7 +120,9 @@ class ReusedLU(_Reusing):
             return inverse(rhs)
         space = discretization(system)
 
-        def drift(z: Vector) -> Vector:  # (K - P) z, in which A cancels
+        def drift(z: Vector) -> Vector:  # (K - P) z, in which a constant A cancels
+            if system.operator is not basis.operator:
+                return system.apply(z) - basis.apply(z)
             change = space.weigh(
                 pointwise(system.shift, system.jacobian, z)
                 - pointwise(basis.shift, basis.jacobian, z)

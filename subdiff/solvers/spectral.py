@@ -7,26 +7,79 @@ that share their eigenvectors are coupled.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
+import attrs
 import numpy as np
 
 from subdiff._checks import TINY
 from subdiff._types import Array, Vector
 from subdiff.solvers.base import BatchInverse, ShiftedSystem, discretization, shift_table
-from subdiff.solvers.bases import Basis
+from subdiff.solvers.bases import Basis, Precision
+from subdiff.solvers.symbol import Symbol
 from subdiff.space.base import MeanDiffusion
 
-# The ratio of the largest to the least of shift - f′ beyond which the iteration loses to LU.
-_WORST_CONDITION = 16.0
+# Beyond this error, which is that of a condition of 16, the iteration loses to LU.
+_WORST_ERROR = 7.5
 _SINGLE = 1e-5  # the relative error of single precision, once the stages' eigenvectors magnify it
 _DOUBLE = 1e-13
 _ROUNDING = 4e-16  # of the fastest modes, which falls on the slowest too
 _STIFFEST = 1e9  # their ratio, beyond which that rounding is too much in single precision
 
 
+@attrs.frozen(eq=False)
+class Spectral:
+    """The inverse of some systems, with f′ replaced by ``constant``; see `BatchInverse`."""
+
+    error: float
+    constant: Array
+    _each: list[Basis]
+    _scales: Array
+    _floors: Array
+    _kind: Precision
+    _groups: list[list[int]]
+    _blocks: list[list[list[list[Vector]]]]  # by system and group
+
+    def apply(self, rows: Array) -> Array:
+        """Do `BatchInverse.apply`."""
+        everyone = range(len(self._each))
+        fields = rows.reshape(len(rows), len(everyone), *self._each[0].shape)
+        return self.between(fields, everyone, everyone).reshape(rows.shape)
+
+    def between(self, fields: Array, given: Sequence[int], wanted: Sequence[int]) -> Array:
+        """Return some species of the solution, for right sides in which some are not zero."""
+        each, scales = self._each, self._scales
+        modes = {
+            i: each[i].to_modes(fields[:, n], self._kind, 1 / (scales[i] * self._floors[i]))
+            for n, i in enumerate(given)
+        }
+        found = {i: np.empty((len(fields), *each[i].rates.shape), self._kind) for i in wanted}
+        start = 0
+        for of_system in self._blocks:
+            for group, block in zip(self._groups, of_system, strict=True):
+                places = [(i, start + k) for k in range(len(block) // len(group)) for i in group]
+                sources = [modes[i][row] if i in modes else None for i, row in places]
+                for entries, (i, row) in zip(block, places, strict=True):
+                    if i in found:
+                        _combine(entries, sources, found[i][row])
+            start = places[-1][1] + 1
+        result = np.empty((len(fields), len(wanted), *each[0].shape))
+        for n, i in enumerate(wanted):
+            each[i].to_nodes(found[i], result[:, n], scales[i])
+        return result
+
+
 def spectral_inverse(
     each: list[Basis], systems: Sequence[ShiftedSystem], mean: MeanDiffusion | None = None
 ) -> BatchInverse | None:
+    """Return `spectral` as solvers offer it."""
+    found = spectral(each, systems, mean)
+    return None if found is None else BatchInverse(found.apply, found.error)
+
+
+def spectral(
+    each: list[Basis], systems: Sequence[ShiftedSystem], mean: MeanDiffusion | None
+) -> Spectral | None:
     """Return the inverse for systems with one Jacobian, or None if they vary too much in space.
 
     The bases are those of the systems' own operator, or of that in ``mean``.
@@ -34,56 +87,41 @@ def spectral_inverse(
     first, count = systems[0], len(each)
     shifts = shift_table(systems)
     scales = np.ones(count) if first.scales is None else np.maximum(first.scales, TINY)
-    floors = np.abs(shifts).min(axis=0) + np.array([basis.lowest for basis in each])
     coupled = count > 1 and all(basis.shares_vectors(each[0]) for basis in each)
-    constant, error = _constant_part(first, scales, floors, coupled)
-    if mean is not None:
-        error += _error_of_mean(mean, each, floors)
-    if not error < (_WORST_CONDITION - 1) / 2:
+    if mean is None and shifts.all():
+        floors = np.abs(shifts).min(axis=0) + np.array([basis.lowest for basis in each])
+        constant, error = _constant_part(first, scales, floors, coupled)
+        diffusion = {(i, i): basis.rates for i, basis in enumerate(each)}
+    else:
+        symbol = Symbol(each, first, mean, coupled)
+        floors, constant, error = symbol.floors(shifts), symbol.constant, symbol.error(shifts)
+        diffusion = symbol.diffusion() if error < _WORST_ERROR else {}
+    if not error < _WORST_ERROR:
         return None
-    stiffness = max(basis.highest / floor for basis, floor in zip(each, floors, strict=True))
+    # In these units all is near 1, whatever the user's are, and so fits in single precision.
+    units = scales / (scales * floors)[:, None]
+    stiffness = max((basis.highest / floor for basis, floor in zip(each, floors, strict=True)))
+    if mean is not None:
+        stiffness = max(
+            (float(np.abs(d).max()) * units[key] for key, d in diffusion.items()), default=0
+        )
     single = first.rtol >= _SINGLE and first.scales is not None and stiffness < _STIFFEST
     single = single and all(basis.single_pays for basis in each)
     kind = np.float32 if single else np.float64
     felt = stiffness
     if stiffness > _STIFFEST:  # as tiny cells make it, whose rounding hardly reaches the rest
         felt = min(stiffness, discretization(first).mean_stiffness / floors.min())
-    # In these units all is near 1, whatever the user's are, and so fits in single precision.
-    constant = constant * scales / (scales * floors)[:, None]
-    rates = [(basis.rates / floor).astype(kind) for basis, floor in zip(each, floors, strict=True)]
+    rates = {key: (values * units[key]).astype(kind) for key, values in diffusion.items()}
     groups = [list(range(count))] if coupled else [[i] for i in range(count)]
     blocks = [
-        [_block(row / floors, constant, rates, group, np.iscomplexobj(s.shift)) for group in groups]
+        [
+            _block(row / floors, constant * units, rates, group, np.iscomplexobj(s.shift))
+            for group in groups
+        ]
         for row, s in zip(shifts, systems, strict=True)
     ]
-
-    def apply(rows: Array) -> Array:
-        fields = rows.reshape(len(rows), count, *each[0].shape)
-        modes = [
-            basis.to_modes(fields[:, i], kind, 1 / (scales[i] * floors[i]))
-            for i, basis in enumerate(each)
-        ]
-        start = 0
-        for of_system in blocks:
-            for group, block in zip(groups, of_system, strict=True):
-                parts = len(block) // len(group)
-                _multiply(block, [modes[i][start + k] for k in range(parts) for i in group])
-            start += parts
-        result = np.empty(fields.shape)
-        for i, basis in enumerate(each):
-            basis.to_nodes(modes[i], result[:, i], scales[i])
-        return result.reshape(rows.shape)
-
-    return BatchInverse(apply, max(error, _SINGLE if single else _DOUBLE, _ROUNDING * felt))
-
-
-def _error_of_mean(mean: MeanDiffusion, each: list[Basis], floors: Array) -> float:
-    """Return the error of a solve over its result, for what constant coefficients leave out."""
-    own = np.einsum("kii->ki", mean.weights)
-    spread = float((np.einsum("kii->ki", mean.spread) / own).max())
-    # A first derivative counts most against the mode whose diffusion equals the shift.
-    drift = float((np.einsum("kii->ki", mean.drift) / np.sqrt(4 * own * floors)).sum(axis=0).max())
-    return (spread + drift) / (1 - spread) if spread < 1 else np.inf
+    error = max(error, _SINGLE if single else _DOUBLE, _ROUNDING * felt)
+    return Spectral(error, constant, each, scales, floors, kind, groups, blocks)
 
 
 def _constant_part(
@@ -110,18 +148,19 @@ def _constant_part(
 
 
 def _block(
-    shifts: Vector, constant: Array, rates: list[Vector], group: list[int], paired: bool
+    shifts: Vector,
+    constant: Array,
+    rates: dict[tuple[int, int], Vector],
+    group: list[int],
+    paired: bool,
 ) -> list[list[Vector]]:
     """Invert shift - constant + rates for the species of a group, as a real matrix for each mode.
 
     For a complex shift it acts on the real parts of all species, then on the imaginary ones.
     """
-    size, kind = len(group), np.result_type(rates[0], np.complex64 if paired else np.float32)
-    own = (shifts if paired else shifts.real) - constant.diagonal()
-    a = [
-        [rates[i] + kind.type(own[i]) if i == j else kind.type(-constant[i, j]) for j in group]
-        for i in group
-    ]
+    size, kind = len(group), np.result_type(rates[0, 0], np.complex64 if paired else np.float32)
+    own = np.diag(shifts if paired else shifts.real) - constant
+    a = [[rates.get((i, j), 0) + kind.type(own[i, j]) for j in group] for i in group]
     for k in range(size):  # Gauss and Jordan's elimination in place; the diagonal is strong
         pivot, a[k][k] = _reciprocal(a[k][k]), kind.type(1)
         a[k] = [pivot if j == k else pivot * entry for j, entry in enumerate(a[k])]
@@ -145,12 +184,10 @@ def _reciprocal(values: Vector) -> Vector:
     return np.asarray(conjugate * np.reciprocal((values * conjugate).real))
 
 
-def _multiply(block: list[list[Vector]], fields: list[Vector]) -> None:
-    """Apply a matrix for each mode to the modes of some fields, in place."""
-    products = []
-    for row in block:
-        products.append(row[0] * fields[0])
-        for entry, field in zip(row[1:], fields[1:], strict=True):
-            products[-1] += entry * field
-    for field, product in zip(fields, products, strict=True):
-        field[...] = product
+def _combine(entries: list[Vector], fields: list[Vector | None], out: Any) -> None:
+    """Write the product of a row of a block with fields of modes, of which some may be zero."""
+    pairs = [(a, b) for a, b in zip(entries, fields, strict=True) if b is not None]
+    first: Any = pairs[0] if pairs else (0, 0)
+    np.multiply(first[0], first[1], out)
+    for entry, field in pairs[1:]:
+        out += entry * field

@@ -21,13 +21,14 @@ from subdiff.solvers.base import (
 )
 from subdiff.solvers.bases import Basis
 from subdiff.solvers.iteration import iterate
-from subdiff.solvers.spectral import spectral_inverse
-from subdiff.space.base import SpatialOperator
+from subdiff.solvers.spectral import spectral, spectral_inverse
+from subdiff.space.base import MeanDiffusion, SpatialOperator
 from subdiff.space.communicator import SERIAL
 from subdiff.space.discretization import Discretization
 
 _SINGLE = 4e-6  # four times the relative error of a solve in single precision, at the most
 _SIZES, _GAPS = (1e-15, 1e10), (1e-6, 1e10)  # that keep clear of the range of single precision
+_CONSTANT = 1e-5  # an entry of f′ that varies by less is constant, but for the noise of differences
 _LEAST_MARGIN = 1e-3  # a smaller one would ask GMRES for less than rounding leaves
 _CONTRACTION = 0.25  # up to this rate the plain iteration beats GMRES, which has more overhead
 
@@ -85,6 +86,8 @@ def solve_in(each: list[Basis], system: ShiftedSystem, rhs: Vector, budget: int)
     """Return the solution, or None if it takes more than ``budget`` iterations."""
     basis, jacobian, shift = each[0], system.jacobian, system.shift
     if rhs.ndim > len(basis.shape) or isinstance(shift, np.ndarray):
+        if not np.all(shift):
+            return solve_near(each, system, rhs, budget, None)
         return _solve_species(each, system, rhs, budget)
     if jacobian is None:
         system.count(iterations=1)
@@ -129,6 +132,43 @@ def solve_in(each: list[Basis], system: ShiftedSystem, rhs: Vector, budget: int)
         size, count = SERIAL.norm(residual), count + 1
     system.count(iterations=count)
     return z
+
+
+def solve_near(
+    each: list[Basis], system: ShiftedSystem, rhs: Vector, budget: int, mean: MeanDiffusion | None
+) -> Vector | None:
+    """Do `solve_in` by GMRES with `spectral`, which serves any coupling of species."""
+    if (near := spectral(each, [attrs.evolve(system, rtol=0.0)], mean)) is None:
+        return None
+    everyone, margin = range(len(each)), 1 / (1 + near.error)
+
+    def inverse(r: Vector, given: Sequence[int], wanted: Sequence[int]) -> Vector:
+        parts = np.array([r.real, r.imag]) if r.dtype.kind == "c" else r.real[None]
+        z = near.between(parts.reshape(len(parts), len(given), *each[0].shape), given, wanted)
+        return np.asarray(z[0] if len(z) == 1 else z[0] + 1j * z[1])
+
+    def whole(r: Vector) -> Vector:
+        return inverse(r, everyone, everyone).reshape(r.shape)
+
+    exact = mean is None or not (mean.spread.any() or mean.drift.any())
+    if not exact or system.jacobian is None or not all(b.shares_vectors(each[0]) for b in each):
+        return iterate(system, lambda z: whole(system.apply(z)), whole(rhs), budget, margin)
+    # Then all that is left out is pointwise, and only the species that it touches need iterating.
+    rest = system.jacobian.reshape(len(each), len(each), -1) - near.constant[..., None]
+    varies = np.abs(rest).max(axis=2) > _CONSTANT * np.abs(near.constant)
+    rows, columns = (np.flatnonzero(varies.any(axis=k)).tolist() or [0] for k in (1, 0))
+    rest = rest[np.ix_(rows, columns)].reshape(len(rows), len(columns), *each[0].shape)
+    part = attrs.evolve(system, scales=None if system.scales is None else system.scales[columns])
+
+    def product(z: Vector) -> Vector:
+        return z - inverse(times_jacobian(rest, z), rows, columns)
+
+    z = iterate(part, product, inverse(rhs, everyone, columns), budget, margin)
+    if z is None:
+        return None
+    full = rhs.reshape(len(each), *each[0].shape).copy()
+    full[rows] = full[rows] + times_jacobian(rest, z)
+    return whole(full).reshape(rhs.shape)
 
 
 def _correct(

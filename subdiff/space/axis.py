@@ -237,6 +237,12 @@ def compact(values: Array) -> Array:
     return values[tuple(slice(None) if stride else slice(1) for stride in values.strides)]
 
 
+def line_of(values: Array, k: int) -> Array | None:
+    """Return the values along the axis k, or None if they depend on another."""
+    rows = np.moveaxis(values, k, 0).reshape(values.shape[k], -1)
+    return None if (rows != rows[:, :1]).any() else rows[:, 0]
+
+
 def cut(axis: int, start: int | None, stop: int | None) -> tuple[slice, ...]:
     """Return the index of a range of planes across an axis."""
     return (*[slice(None)] * axis, slice(start, stop))

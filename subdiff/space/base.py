@@ -45,6 +45,13 @@ class SpatialOperator(ABC):
         """Return the mass matrix M, or None for the identity."""
         return None
 
+    def capacities(self) -> Array | None:
+        """Return the field c by which f and g are to be divided, or None for 1.
+
+        That serves c D^α u = ... + f + g. The operator's own terms are divided by it already.
+        """
+        return None
+
     def load(self, t: float) -> Array | None:
         """Return the field b(t), such as what flows in through the boundary, or None for zero."""
         return None

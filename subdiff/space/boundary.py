@@ -15,14 +15,14 @@ from subdiff import _data
 from subdiff._callbacks import may_read
 from subdiff._describe import brief
 from subdiff._labels import arrange
-from subdiff._types import Array, Coordinates, SpaceData, TimeData
+from subdiff._types import Array, Coordinates, SpaceData, TimeData, Values
 from subdiff.errors import ArgumentError, ArgumentTypeError
 from subdiff.space.axis import cut
 from subdiff.space.grids import StructuredGrid
 
 
 class BoundaryCondition:
-    """The common type of `Dirichlet`, `Neumann` and `Robin`; not meant for subclassing."""
+    """The common type of `Dirichlet`, `Neumann` and the others; not meant for subclassing."""
 
     __repr__ = brief
 
@@ -76,7 +76,36 @@ class Robin(BoundaryCondition):
         check.store(self, coefficient=_data.keep("coefficient", self.coefficient, "x"))
 
 
-Condition: TypeAlias = Dirichlet | Neumann | Robin
+@attrs.frozen(slots=False, eq=False, repr=False)
+class Outflow(BoundaryCondition):
+    """A free outflow: the flow carries a species across the side, and it does not diffuse there.
+
+    In a `ConservationLaw` the flux through the side is that with the species' own gradient at zero.
+    """
+
+    def __attrs_post_init__(self) -> None:
+        pass
+
+
+@attrs.frozen(slots=False, eq=False, repr=False)
+class Inflow(BoundaryCondition):
+    """An inflow that depends on the solution, for a `ConservationLaw`: -flux·n = function(u, x, t).
+
+    Parameters
+    ----------
+    function : callable
+        Gets all species on the side, and returns the inflow: of each, or of the one that the
+        condition is given for. An uptake is negative, such as ``-u / (1 + u)``.
+    """
+
+    function: Callable[[Array, Coordinates, float], Values]
+
+    def __attrs_post_init__(self) -> None:
+        _data.keep("function", check.function("function", self.function, "(u, x, t)"), "u, x, t")
+
+
+Linear: TypeAlias = Dirichlet | Neumann | Robin
+Condition: TypeAlias = Linear | Outflow | Inflow
 Boundary: TypeAlias = BoundaryCondition | Mapping[str, BoundaryCondition]
 """One condition for all sides, or a dict keyed ``"x"``, ``"x-"``, ``"x+"``, ``"y"``, ..."""
 
@@ -136,8 +165,15 @@ class Side:
     """The nodes of one side, none if other ranks hold it, with its condition."""
 
     def __init__(self, grid: StructuredGrid, name: str, condition: Condition) -> None:
+        if isinstance(condition, Inflow):
+            raise ArgumentError(
+                f"boundary[{name!r}] is an Inflow, which depends on u; use a ConservationLaw."
+            )
+        if isinstance(condition, Outflow):  # for a linear operator, only diffusion is prescribed
+            condition = Neumann()
         self.axis, self.upper = sides_of(grid)[name]
-        self.condition, self._name, self._grid_shape = condition, name, grid.shape
+        self.condition: Linear = condition
+        self._name, self._grid_shape = name, grid.shape
         axis = grid.axes[self.axis]
         self.index = self.plane(grid, axis.size - 1 if self.upper else 0)
         self.x = tuple(x[self.index] if k == self.axis else x for k, x in enumerate(grid.x))

@@ -32,10 +32,11 @@ class DirichletData:
         return values[:-1]
 
 
-class Inflow:
+class Load:
     """What Neumann and Robin data add to the control volumes, as a function of time."""
 
-    def __init__(self, sides: list[Side], grid: StructuredGrid) -> None:
+    def __init__(self, sides: list[Side], grid: StructuredGrid, capacities: Array | None) -> None:
+        self._capacities = capacities
         self._sides = [side for side in sides if side.varies or side.value(0.0).any()]
         self._shape = grid.shape
         self.steady: Array | None = None
@@ -49,4 +50,4 @@ class Inflow:
         load = np.zeros(self._shape)
         for side in self._sides:
             load[side.index] += side.exposure * side.value(t)
-        return check.locked(load)
+        return check.locked(load if self._capacities is None else load / self._capacities)

@@ -93,6 +93,33 @@ class Calculus:
             parts = [self._part(inner, -1, None), inner]
         return np.concatenate(parts, self._k - self._ndim)
 
+    def node_slopes(self, u: Array) -> Array:
+        """Return the derivative at the nodes; on an edge, the weighted mean of both cells."""
+        axis, moved = self.axis, np.moveaxis(self.differences(u), self._k - self._ndim, -1)
+        by_cell = moved.reshape(*moved.shape[:-1], axis.cells, axis.degree)
+        blocks = self._weighted_node_slopes[..., :0:-1].cumsum(axis=-1)[..., ::-1]
+        if axis.degree == 1:
+            parts = by_cell * blocks[..., 0]
+        else:
+            parts = np.einsum("...cj,cij->...ci", by_cell, blocks)
+        slopes = np.zeros((*moved.shape[:-1], moved.shape[-1] + 1))
+        slopes[..., :-1] = parts[..., :-1].reshape(moved.shape)
+        slopes[..., axis.degree :: axis.degree] += parts[..., -1]
+        if axis.periodic:
+            slopes[..., 0] += slopes[..., -1]
+        return np.ascontiguousarray(np.moveaxis(slopes[..., : axis.size], -1, self._k - self._ndim))
+
+    @cached_property
+    def _weighted_node_slopes(self) -> Array:
+        """What each cell adds to the derivative at its nodes."""
+        axis, cells = self.axis, self.axis.polynomials
+        shares = axis.measures * cells.node_weights / axis.volumes()[axis.cell_nodes]
+        return np.asarray((shares / axis.widths[:, None])[..., None] * cells.node_slopes)
+
+    def slope_entries(self) -> Array:
+        """Return the matrix of `node_slopes`, as `entries` does."""
+        return np.resize(self._weighted_node_slopes, len(self.pattern[0]))
+
     def transfers(self, flux: Array) -> Array:
         """Return what a flux at the points takes from each node to the next."""
         weighted = flux * self._areas
@@ -154,5 +181,13 @@ class Calculus:
             )
             for part in (by_value, by_slope * self._inverse_widths)
         )
-        blocks = cells.slopes.swapaxes(1, 2) @ (by_value * cells.values + by_slope * cells.slopes)
-        return np.asarray(blocks / axis.volumes()[axis.cell_nodes][..., None]).ravel()
+        fluxes, tests = (
+            by_value * cells.values + by_slope * cells.slopes,
+            cells.slopes.swapaxes(1, 2),
+        )
+        blocks = tests * fluxes if axis.degree == 1 else tests @ fluxes
+        return np.asarray(blocks * self._row_scales).ravel()
+
+    @cached_property
+    def _row_scales(self) -> Array:
+        return 1 / self.axis.volumes()[self.axis.cell_nodes][..., None]

@@ -9,17 +9,31 @@ from typing import cast
 
 import attrs
 import numpy as np
+from scipy import sparse
 
 from subdiff import _checks as check
 from subdiff import _data
 from subdiff._memory import WORKING_FIELDS, require
 from subdiff._types import Array, Coordinates, Mask, Matrix, SpaceData
 from subdiff.errors import ArgumentError, warn_accuracy
-from subdiff.space.base import MeanDiffusion, SpatialOperator, copy_with, fixed_nodes, same_entries
+from subdiff.space.base import (
+    MeanDiffusion,
+    SpatialOperator,
+    copy_with,
+    fixed_nodes,
+    same_entries,
+    square_matrix,
+)
 from subdiff.space.boundary import Boundary, Dirichlet, Neumann, Side, assign, side_names, sides_of
-from subdiff.space.boundary_data import DirichletData, Inflow
+from subdiff.space.boundary_data import DirichletData, Load
 from subdiff.space.domain import total
-from subdiff.space.faces import components, face_diffusivity, face_velocity, per_axis
+from subdiff.space.faces import (
+    components,
+    face_diffusivity,
+    face_velocity,
+    node_capacities,
+    per_axis,
+)
 from subdiff.space.grids import Grid, RadialGrid, StructuredGrid, degree_of
 from subdiff.space.stencil import InteriorProduct, Stencil
 from subdiff.space.weak_form import WeakForm
@@ -41,6 +55,9 @@ class Laplacian(SpatialOperator):
     boundary : Dirichlet, Neumann, Robin, or a dict of these
         One condition for all sides, or one for each key ``"x"``, ``"x-"``, ``"x+"``, ``"y"``, ...
         The default is ``Dirichlet(0)``; for an immobile species, with k = 0, it is no condition.
+    capacity : float, array or callable
+        c > 0 in c D^α u = ∇·(k∇u) + f + g, such as a porosity or a factor of retardation: a number,
+        a field or a function ``c(x)``. What a closed vessel keeps is the integral of c u.
 
     Examples
     --------
@@ -54,6 +71,7 @@ class Laplacian(SpatialOperator):
     grid: Grid | RadialGrid
     diffusivity: SpaceData = 1.0
     boundary: Boundary | None = None
+    capacity: SpaceData = attrs.field(default=1.0, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         self._check_grid()
@@ -69,7 +87,7 @@ class Laplacian(SpatialOperator):
                 comm.allgather,
             )
             check.store(self, diffusivity=_data.keep("diffusivity", self.diffusivity, "x"))
-            _ = self._diffusivities, self._velocities, self._sides
+            _ = self._diffusivities, self._velocities, self._sides, self._capacities
 
     def _check_grid(self) -> None:
         if not isinstance(self.grid, StructuredGrid):
@@ -92,6 +110,22 @@ class Laplacian(SpatialOperator):
     @cached_property
     def _velocities(self) -> list[Array]:
         return [face_velocity(self.grid, k, 0.0) for k in range(len(self.grid.shape))]
+
+    @cached_property
+    def _capacities(self) -> Array | None:
+        owner = next(
+            kind
+            for kind in type(self).__mro__
+            if "capacity" in vars(kind).get("__annotations__", ())
+        )
+        if owner is not Laplacian:  # a subclass has its own use for the name
+            return None
+        data = _data.keep("capacity", self.capacity, "x")
+        check.store(self, capacity=data)
+        return None if isinstance(data, float) and data == 1 else node_capacities(self.grid, data)
+
+    def capacities(self) -> Array | None:
+        return self._capacities
 
     @cached_property
     def _immobile(self) -> bool:
@@ -125,10 +159,15 @@ class Laplacian(SpatialOperator):
         return WeakForm(*parts)
 
     def matrix(self) -> Matrix:
-        return self._stencil.matrix.tocsr()
+        matrix = self._stencil.matrix.tocsr()
+        if self._capacities is None:
+            return matrix
+        return sparse.csr_array(sparse.diags_array(1 / self._capacities.ravel()) @ matrix)
 
     def apply(self, u: Array) -> Array:
-        return self._product(u)
+        if self._capacities is None or not self._unchanged:
+            return self._product(u)
+        return self._product(u) / self._capacities
 
     @cached_property
     def _unchanged(self) -> bool:
@@ -136,7 +175,7 @@ class Laplacian(SpatialOperator):
         if type(self) in (Laplacian, AdvectionDiffusion):
             return True
         same_nodes = np.array_equal(self.fixed(), Laplacian.fixed(self))
-        return same_nodes and same_entries(self.matrix(), self._stencil.matrix)
+        return same_nodes and same_entries(self.matrix(), Laplacian.matrix(self))
 
     @cached_property
     def _product(self) -> Callable[[Array], Array]:
@@ -158,13 +197,19 @@ class Laplacian(SpatialOperator):
         return stencil.apply_by_diagonals
 
     def axis_matrices(self, species: int) -> Sequence[Matrix] | None:
-        return self._stencil.axis_matrices() if self._unchanged else None
+        capacities = self._capacities
+        if not self._unchanged or (capacities is not None and np.ptp(capacities)):
+            return None
+        matrices = self._stencil.axis_matrices()
+        if matrices is None or capacities is None:
+            return matrices
+        return [square_matrix("matrix", m, None) * (1 / capacities.item(0)) for m in matrices]
 
     def on_grid(self, grid: Grid | RadialGrid) -> SpatialOperator:
         return copy_with(self, grid=grid)
 
     def coefficients(self, times: Sequence[float]) -> Iterator[Callable[[Coordinates], object]]:
-        yield from _functions(self.diffusivity)
+        yield from _functions(self.diffusivity) + _functions(self.capacity)
         for side in self._sides.values():
             yield from side.functions(times)
 
@@ -177,7 +222,14 @@ class Laplacian(SpatialOperator):
         lows, highs = np.array([(k.min(), k.max()) for k in self._diffusivities]).T
         if not highs.all():
             return None
-        means, speeds = (lows + highs) / 2, np.array([np.abs(v).max() for v in self._velocities])
+        speeds = np.array([np.abs(v).max() for v in self._velocities])
+        if (capacities := self._capacities) is not None:
+            lows, highs, speeds = (
+                lows / capacities.max(),
+                highs / capacities.min(),
+                speeds / capacities.min(),
+            )
+        means = (lows + highs) / 2
         sides = {name: side.averaged() for name, side in self._sides.items()}
         return MeanDiffusion(
             Laplacian(self.grid, tuple(means.tolist()), sides or None),
@@ -208,8 +260,8 @@ class Laplacian(SpatialOperator):
         return DirichletData(self._sides_that(fix=True), self.grid, fixed_nodes(self))
 
     @cached_property
-    def _inflow(self) -> Inflow:
-        return Inflow(self._sides_that(fix=False), self.grid)
+    def _inflow(self) -> Load:
+        return Load(self._sides_that(fix=False), self.grid, self._capacities)
 
     def boundary_flux(self, side: str, u: Array, t: float, storage: Callable[[], Array]) -> float:
         sides = [self._sides[name] for name in side_names(self.grid, side, "side")]
@@ -234,14 +286,14 @@ class AdvectionDiffusion(Laplacian):
     above. Higher degrees add no diffusion, and need cells that resolve the solution's layers.
 
     A `Neumann` or `Robin` condition sets the diffusive flux alone, and the flow carries u across
-    the side: ``Neumann(0)`` is a free outflow. ``Robin(-v_n, -v_n * c)``, with v_n the outward
+    the side: ``Neumann(0)`` is a free `Outflow`. ``Robin(-v_n, -v_n * c)``, with v_n the outward
     velocity, sets the total flux to that of an inflow at concentration c; with c = 0 it is a wall.
 
     Parameters
     ----------
     grid : Grid or RadialGrid
         The nodes.
-    diffusivity, boundary
+    diffusivity, boundary, capacity
         As for `Laplacian`.
     velocity : sequence or callable
         Per axis a number, a field or a function ``v(x)``; or one function that returns them all.

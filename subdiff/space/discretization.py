@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import logging
 import math
 from collections.abc import Callable
@@ -32,6 +33,7 @@ _CACHED = 20_000  # values: on more, two passes that only read beat one that wri
 _FEW_NODES = 1000  # on so few, a call costs more than its arithmetic
 _GRADED = 100.0  # a grid whose fastest rate is so many times the mean has tiny cells
 _PEAK_OVER_MEAN = 3.0  # of the rates of a scattered field, on equal cells
+_SHARED = "grid", "shape", "species", "comm", "count", "fixed", "mass"
 _SCRAMBLE = 1e6  # so fast a phase differs wholly between neighbours, on any grid that fits
 
 
@@ -48,6 +50,16 @@ class Discretization:
         self.fixed, self.mass = fixed_nodes(operator), mass_of(operator)
         self._in_place: object = None  # constant Dirichlet data that the run's field meets
         self._kept: dict[object, Any] = {}
+
+    def like(self, operator: SpatialOperator, tame: bool) -> Discretization:
+        """Return that of a linearization; if it is ``tame``, it is known to amplify nothing."""
+        other = copy.copy(self)
+        shared = {name: vars(self)[name] for name in _SHARED} | {"scattered": self.scattered}
+        other.__dict__ = shared | {"operator": operator, "apply": operator.apply, "_kept": {}}
+        other.__dict__["factors"] = None  # it changes too often for eigenvectors to pay
+        if tame:
+            other.__dict__["_decays_by_sums"] = np.zeros(self.count)
+        return other
 
     def kept(self, build: Callable[[Discretization], T]) -> T:
         """Return what a function makes of this operator, which is made once."""
@@ -126,6 +138,8 @@ class Discretization:
         growth = self._highest(sums)
         if growth.any() and not self.comm.distributed:
             weights = np.broadcast_to(self.grid.weights if self.mass is None else 1.0, self.shape)
+            if (capacities := self.operator.capacities()) is not None:
+                weights = weights * capacities
             columns = (weights.ravel() @ self.matrix).reshape(self.shape) / weights
             growth = np.minimum(growth, self._highest(columns))
         return -growth

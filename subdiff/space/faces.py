@@ -1,8 +1,9 @@
-"""Coefficients on the faces between the nodes."""
+"""Coefficients on the faces between the nodes, and the capacity of the nodes themselves."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from subdiff.errors import ArgumentError, warn_accuracy
 from subdiff.space.axis import along, compact, cut, spread
 from subdiff.space.calculus import Calculus
 from subdiff.space.grids import StructuredGrid, degree_of
-from subdiff.space.seams import Seams
+from subdiff.space.projection import has_jumps
+from subdiff.space.seams import Seams, jumping_axes
 from subdiff.space.thin_layers import thin_layers
 
 _ROUGH = 0.05  # of a field: a cell whose last Legendre coefficients are larger holds a jump
@@ -40,6 +42,22 @@ def per_axis(name: str, data: object, grid: StructuredGrid) -> list[object] | No
         return None
     whole = all(isinstance(part, np.ndarray) and part.shape == grid.shape[1:] for part in each)
     return None if whole and grid.shape[0] == dim else each
+
+
+def node_capacities(grid: StructuredGrid, data: object) -> Array:
+    """Return the capacity of each node; a function that jumps is averaged over its volume."""
+    sample = partial(_data.sample, "capacity", data, shape=grid.shape)
+    values = sample(grid.x)
+    if callable(data) and degree_of(grid) > 1:
+        values = Seams(grid.axes, jumping_axes(grid.axes, grid.x, [sample]), grid.x).mean(sample)
+    elif callable(data) and has_jumps(grid.axes, "capacity", data):
+        values = grid.project(data)
+    if grid.communicator.max(-values.min()) >= 0:
+        raise ArgumentError(
+            f"capacity must be positive, got {values.min()}; for a species with no time "
+            "derivative, leave it at 1 and give Algebraic() as its entry of alpha."
+        )
+    return check.locked(values.copy())
 
 
 def face_velocity(grid: StructuredGrid, k: int, data: object) -> Array:

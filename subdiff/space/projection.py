@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -30,12 +30,19 @@ _OFF_END = 1e-6  # of a panel, whose ends may lie on a plane of jumps
 _CHUNK = 2**20  # points at a time
 
 
+def _sampled(name: str, data: object, x: Coordinates) -> Array:
+    return _data.sample(name, data, x, np.broadcast_shapes(*(c.shape for c in x)))
+
+
+def has_jumps(axes: Sequence[Axis], name: str, data: object) -> bool:
+    """Tell whether a function is seen to jump anywhere."""
+    found = (planes_of_jumps(partial(_sampled, name, data), axes, k) for k in range(len(axes)))
+    return any(planes.size or curved for planes, curved in found)
+
+
 def projection(axes: Sequence[Axis], name: str, data: object) -> Array:
     """Return the field of a function, which is called ``name`` in errors."""
-
-    def profile(x: Coordinates) -> Array:
-        return _data.sample(name, data, x, np.broadcast_shapes(*(c.shape for c in x)))
-
+    profile = partial(_sampled, name, data)
     *outer, last = axes
     least = _LEAST_POINTS[len(outer)]
     cuts = _panels(last, least)

@@ -43,13 +43,16 @@ class Seams:
 
 
 def jumping_axes(
-    axes: Sequence[Axis], x: Coordinates, samples: Iterable[Callable[[Coordinates], Array]]
+    axes: Sequence[Axis],
+    x: Coordinates,
+    samples: Iterable[Callable[[Coordinates], Array]],
+    but: int | None = None,
 ) -> list[int]:
     """Return the axes of high degree on whose edges any of these functions jumps."""
     sides = {
         k: [(*x[:k], along(side, k, len(axes)), *x[k + 1 :]) for side in axis.beside()[:2]]
         for k, axis in enumerate(axes)
-        if axis.degree > 1 and (axis.cells > 1 or axis.periodic)
+        if axis.degree > 1 and (axis.cells > 1 or axis.periodic) and k != but
     }
     found = set[int]()
     for data in samples if sides else ():

@@ -22,8 +22,10 @@ from subdiff.space.base import (
     matrix_of,
     same_entries,
 )
+from subdiff.space.diffusion import Laplacian
 from subdiff.space.domain import Domain
 from subdiff.space.grids import Grid, RadialGrid
+from subdiff.space.nonlinear import Frozen, Linearization, NonlinearOperator
 from subdiff.table import Table
 
 
@@ -108,11 +110,12 @@ class Species(SpatialOperator):
     def _mean_diffusion(self) -> MeanDiffusion | None:
         arrays, likes = np.zeros((3, len(self.grid.shape), *[len(self._parts)] * 2)), {}
         for i, (name, part) in enumerate(self.operators.items()):
-            if part.axis_matrices(0) is not None:
-                likes[name], arrays[0, :, i, i] = part, 1.0
-            elif mean := part.mean_diffusion():
+            exact = isinstance(part, Laplacian) and part.axis_matrices(0) is not None
+            if not exact and (mean := part.mean_diffusion()):
                 likes[name] = mean.operator
                 arrays[:, :, i, i] = np.array([mean.weights, mean.spread, mean.drift])[..., 0, 0]
+            elif exact or part.axis_matrices(0) is not None:
+                likes[name], arrays[0, :, i, i] = part, 1.0
             else:
                 return None
         return MeanDiffusion(Species(likes), *arrays)
@@ -128,6 +131,12 @@ class Species(SpatialOperator):
         if not self._unchanged:
             return super().apply(u)
         return np.array([part.apply(field) for part, field in zip(self._parts, u, strict=True)])
+
+    def capacities(self) -> Array | None:
+        each = [part.capacities() for part in self._parts]
+        if all(values is None for values in each):
+            return None
+        return np.array([np.ones(self.grid.shape) if values is None else values for values in each])
 
     def load(self, t: float) -> Array | None:
         loads = [part.load(t) for part in self._parts]
@@ -173,3 +182,52 @@ class Species(SpatialOperator):
 
     def data_tables(self) -> tuple[Table, ...]:
         return tuple(table for part in self._parts for table in part.data_tables())
+
+
+def nonlinear_form(operator: SpatialOperator) -> NonlinearOperator | None:
+    """Return what evaluates and linearizes an operator; None if it is a matrix by its kind."""
+    if isinstance(operator, Species) and any(map(nonlinear_form, operator.operators.values())):
+        return _Together(operator)
+    return operator if isinstance(operator, NonlinearOperator) else None
+
+
+class _Together(NonlinearOperator):
+    """Species of which some are nonlinear."""
+
+    def __init__(self, whole: Species) -> None:
+        self._parts = whole.operators
+        self._own = {k: p for k, p in self._parts.items() if isinstance(p, NonlinearOperator)}
+        self._bent = {k: p for k, p in self._own.items() if not p.is_linear()}
+
+    def evaluate(self, u: Array, t: float) -> Array:
+        pairs = zip(self._parts.items(), u, strict=True)
+        return np.array(
+            [self._bent[k].evaluate(v, t) if k in self._bent else p.apply(v) for (k, p), v in pairs]
+        )
+
+    def linearize(self, u: Array, t: float) -> Matrix | Linearization:
+        parts, rates, tame = dict(self._parts), np.zeros((len(u), *u.shape)), True
+        for i, name in enumerate(self._parts):
+            if name in self._bent:
+                found = self._bent[name].linearize(u[i], t)
+                if isinstance(found, Linearization):
+                    parts[name] = found.transport
+                    rates[i, i] = 0.0 if found.rates is None else found.rates
+                else:
+                    parts[name], tame = Frozen(parts[name], found), False
+        if tame:
+            return Linearization(Species(parts), rates if rates.any() else None)
+        return sparse.csr_array(
+            matrix_of(Species(parts)) + sparse.diags_array(np.einsum("ii...->i...", rates).ravel())
+        )
+
+    def depends_on_time(self) -> bool:
+        return any(part.depends_on_time() for part in self._bent.values())
+
+    def is_linear(self) -> bool:
+        return not self._bent
+
+    def check(self, u: Array, t: float, algebraic: Sequence[bool]) -> None:
+        for i, name in enumerate(self._parts):
+            if name in self._own:
+                self._own[name].check(u[i], t, algebraic[i : i + 1])

@@ -16,7 +16,7 @@ from scipy import sparse, special
 
 from subdiff._checks import TINY
 from subdiff._types import Array, Matrix, Shape
-from subdiff.space.axis import along, compact, cut
+from subdiff.space.axis import along, compact, cut, line_of
 from subdiff.space.boundary import Side
 from subdiff.space.grids import StructuredGrid
 
@@ -71,10 +71,9 @@ class Stencil:
         for k, axis in enumerate(self.grid.axes):
             n, lines = self.grid.shape[k], []
             for values in (self.lower[k], self.upper[k], self._rests[k]):
-                rows = np.moveaxis(values, k, 0).reshape(values.shape[k], -1)
-                if (rows != rows[:, :1]).any():
+                if (line := line_of(values, k)) is None:
                     return None
-                lines.append(np.broadcast_to(rows[:, 0], n))
+                lines.append(np.broadcast_to(line, n))
             lower, upper, rest = lines  # lower and upper are zero beyond a boundary
             columns = np.arange(n)[:, None] + np.array([-1, 0, 1])
             columns = columns % n if axis.periodic else columns.clip(0, n - 1)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from subdiff._types import Array, Matrix
-from subdiff.space.axis import along, compact
+from subdiff.space.axis import along, compact, line_of
 from subdiff.space.boundary import Side
 from subdiff.space.calculus import Calculus
 from subdiff.space.grids import StructuredGrid
@@ -71,20 +71,18 @@ class WeakForm:
     def matrix(self) -> sparse.csr_array:
         """A."""
         parts = list(zip(self._lines, self._by_value, self._by_slope, strict=True))
-        return _assembled(parts, np.broadcast_to(self._rest, self._grid.shape))
+        return assembled(parts, np.broadcast_to(self._rest, self._grid.shape))
 
     def axis_matrices(self) -> list[Matrix] | None:
         """Return the matrix of each axis, if its coefficients depend on no other."""
         matrices: list[Matrix] = []
         for k, axis in enumerate(self._grid.axes):
-            lines = []
-            for values in (self._by_value[k], self._by_slope[k], self._rests[k]):
-                rows = np.moveaxis(values, k, 0).reshape(values.shape[k], -1)
-                if (rows != rows[:, :1]).any():
-                    return None
-                lines.append(rows[:, 0])
-            part = Calculus([axis], 0), lines[0], lines[1]
-            matrices.append(_assembled([part], np.broadcast_to(lines[2], axis.size)))
+            parts = self._by_value[k], self._by_slope[k], self._rests[k]
+            by_value, by_slope, rest = (line_of(values, k) for values in parts)
+            if by_value is None or by_slope is None or rest is None:
+                return None
+            part = Calculus([axis], 0), by_value, by_slope
+            matrices.append(assembled([part], np.broadcast_to(rest, axis.size)))
         return matrices
 
     def outflow(self, u: Array, side: Side) -> float:
@@ -93,7 +91,8 @@ class WeakForm:
         return float((self._grid.weights[side.index] * rates).sum())
 
 
-def _assembled(parts: list[tuple[Calculus, Array, Array]], diagonal: Array) -> sparse.csr_array:
+def assembled(parts: list[tuple[Calculus, Array, Array]], diagonal: Array) -> sparse.csr_array:
+    """Return the matrix of fluxes along some axes, each with its factors of u and of u′."""
     size = math.prod(diagonal.shape)
     entries = np.concatenate([diagonal.ravel(), *(line.entries(*flux) for line, *flux in parts)])
     rows, columns = (

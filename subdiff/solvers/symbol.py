@@ -1,0 +1,80 @@
+"""A system with its coefficients replaced by constants, and how far off that is, mode by mode."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from subdiff._types import Array, Vector
+from subdiff.solvers.base import ShiftedSystem, least_shift
+from subdiff.solvers.bases import Basis
+from subdiff.space.axis import along
+from subdiff.space.base import MeanDiffusion
+
+_MODES = np.linspace(0, 1, 10)  # at which the error is estimated, as powers of their number
+
+
+class Symbol:
+    """The matrix shift - constant + Σ_k weights_k λ_k of a mode whose rates on the axes are λ_k.
+
+    Unless the species are ``coupled`` by sharing their eigenvectors, only its diagonal is used.
+    """
+
+    def __init__(
+        self, each: list[Basis], system: ShiftedSystem, mean: MeanDiffusion | None, coupled: bool
+    ) -> None:
+        self._each, count = each, len(each)
+        unit = np.zeros((len(each[0].lines), 1, 1)) + np.eye(count)
+        weights, spread, self._drift = (
+            (unit, 0 * unit, 0 * unit) if mean is None else (mean.weights, mean.spread, mean.drift)
+        )
+        kept = 1.0 if coupled else np.eye(count)
+        self._weights, self._spread = weights * kept, spread + np.abs(weights) * (1 - kept)
+        entries = np.zeros(count**2) if system.jacobian is None else system.jacobian
+        entries = entries.reshape(count, count, -1)
+        low, high = entries.min(axis=2), entries.max(axis=2)
+        self.constant: Array = (low + high) / 2 * kept
+        self._left = np.maximum(high - self.constant, self.constant - low)
+
+    def diffusion(self) -> dict[tuple[int, int], Array]:
+        """Return the entries of Σ_k weights_k λ_k for all modes, less zeros off the diagonal."""
+        return {
+            (i, j): np.asarray(
+                sum(
+                    along(weight * line.rates, k, len(weights))
+                    for k, (weight, line) in enumerate(
+                        zip(weights, self._each[j].lines, strict=True)
+                    )
+                )
+            )
+            for i, j in np.ndindex(self.constant.shape)
+            if (weights := self._weights[:, i, j]).any() or i == j
+        }
+
+    def floors(self, shifts: Vector) -> Array:
+        """Return the size of each diagonal entry for the slowest mode."""
+        lowest = np.array([[line.rates.min() for line in basis.lines] for basis in self._each])
+        floors = np.abs(shifts).min(axis=0) + np.abs(np.einsum("kii,ik->i", self._weights, lowest))
+        floors += np.abs(self.constant.diagonal()) * ~shifts.all(axis=0)
+        return np.where(floors > 0, floors, least_shift(shifts))
+
+    def error(self, shifts: Vector) -> float:
+        """Return about the error of a solve over its result."""
+        lines = self._each[0].lines
+        rates = np.empty((len(lines), len(_MODES), len(lines), len(self._each)))
+        for i, basis in enumerate(self._each):
+            for k, line in enumerate(basis.lines):
+                ranks = (len(line.rates) ** _MODES).round().astype(int) - 1
+                rates[:, :, k, i] = line.rates.min()
+                rates[k, :, k, i] = np.sort(line.rates)[ranks]
+        rates = np.abs(rates.reshape(-1, *rates.shape[2:]))
+        left = self._left + np.einsum("kij,nkj->nij", self._spread, rates)
+        left += np.einsum("kij,nkj->nij", self._drift, np.sqrt(rates))
+        shift = shifts[np.abs(shifts).sum(axis=1).argmin()]
+        matrices = np.diag(shift) - self.constant + np.einsum("kij,nkj->nij", self._weights, rates)
+        try:
+            rate = float(np.abs(np.linalg.eigvals(np.abs(np.linalg.inv(matrices)) @ left)).max())
+        except np.linalg.LinAlgError:
+            return np.inf
+        if len(self._each) > 1:  # there the bound is far above the truth
+            return rate
+        return rate / (1 - rate) if rate < 1 else np.inf

@@ -1,0 +1,1 @@
+"""Conservation laws: nonlinear transport, from a flux that is given pointwise."""

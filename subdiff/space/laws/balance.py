@@ -1,0 +1,217 @@
+"""All terms of a conservation law, put together: fluxes, walls, production and capacity."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from subdiff._callbacks import may_read
+from subdiff._types import Array, Coordinates
+from subdiff.space.base import SpatialOperator
+from subdiff.space.boundary import Dirichlet, Inflow, Neumann, Outflow, Side, side_names
+from subdiff.space.diffusion import Laplacian
+from subdiff.space.grids import Grid, RadialGrid
+from subdiff.space.laws.calls import Call, Law
+from subdiff.space.laws.checks import check_forward, check_pointwise
+from subdiff.space.laws.tangent import INSIDE, Frame, Tangent, Terms
+from subdiff.space.laws.transport import AxisFlux, derivatives, with_seams
+from subdiff.space.laws.walls import Wall, conditions_by_species, own_data
+from subdiff.space.species import Species
+
+_TYPICAL = 0.37  # a value of u and of its slopes at which no usual coefficient vanishes
+
+
+class Balance:
+    """Works on fields with the axes (species, batch, *grid).
+
+    Attributes
+    ----------
+    data : SpatialOperator
+        An operator with the same fixed nodes, load and capacity.
+    """
+
+    def __init__(
+        self,
+        grid: Grid | RadialGrid,
+        flux: Law,
+        production: Law | None,
+        boundary: object,
+        capacity: Any,
+        species: tuple[str, ...],
+    ) -> None:
+        self._grid, self._flux, self._names = grid, flux, len(species)
+        dim, count = len(grid.shape), max(len(species), 1)
+        self._axes = [AxisFlux(grid, k, flux, self._names) for k in range(dim)]
+        self._production = production and with_seams(
+            Call("production", production, grid.x, self._names, None), grid, count, None
+        )
+        moves = sum(axis.structure.depends.any(axis=(0, 2)) for axis in self._axes)
+        conditions = conditions_by_species(grid, boundary, species, np.equal(moves, 0).tolist())
+        plain = [
+            {k: Neumann() if isinstance(c, Outflow | Inflow) else c for k, c in each.items()}
+            for each in conditions
+        ]
+        self._sides = [{k: Side(grid, k, c) for k, c in each.items()} for each in plain]
+        self._walls = [
+            Wall(self._sides[i][name], i, self._names, condition, flux)
+            for i, each in enumerate(conditions)
+            for name, condition in each.items()
+            if isinstance(condition, Outflow | Inflow)
+        ]
+        functions = [
+            c.function for each in conditions for c in each.values() if isinstance(c, Inflow)
+        ]
+        self.timed_walls = any(may_read(function, 2) for function in functions)
+        self._may_be_linear = production is None and not functions
+
+        def together(parts: list[SpatialOperator]) -> SpatialOperator:
+            return Species(dict(zip(species, parts, strict=True))) if species else parts[0]
+
+        capacities = [
+            own_data(capacity, i, count, dim) if species else capacity for i in range(count)
+        ]
+        self.data = together(
+            [
+                Laplacian(grid, 1.0, e or None, capacity=c)
+                for e, c in zip(plain, capacities, strict=True)
+            ]
+        )
+        bare = [
+            {k: Dirichlet() if isinstance(c, Dirichlet) else Neumann() for k, c in each.items()}
+            for each in plain
+        ]
+        unit = together([Laplacian(grid, 1.0, each or None) for each in bare])
+        self._frame = Frame(grid, unit, self.data.capacities())
+        self._drains: Terms = {}  # what Robin conditions take
+        for i, sides in enumerate(self._sides):
+            for side in sides.values():
+                if side.coefficient.any():
+                    self._on_side(self._drains, side, (0, i, i), -side.coefficient)
+
+    def _on_side(self, terms: Terms, side: Side, key: tuple[int, int, int], inflow: Array) -> None:
+        field = terms.get((side.axis, *key), np.zeros(self._grid.shape)).copy()
+        field[side.index] += side.exposure * inflow
+        terms[side.axis, *key] = field
+
+    def _node_slopes(self, u: Array) -> Callable[[int], Array]:
+        return cache(lambda k: self._axes[k].line.node_slopes(u))
+
+    def _at_nodes(self, u: Array, node_slopes: Callable[[int], Array]) -> list[Array]:
+        return [u, *map(node_slopes, range(len(self._axes)))]
+
+    def _at_wall(self, wall: Wall, u: Array, node_slopes: Callable[[int], Array]) -> list[Array]:
+        if wall.needs_slopes and len(u) > 1:
+            return [values[wall.index] for values in self._at_nodes(u, node_slopes)]
+        return [u[wall.index], *[np.zeros(u[wall.index].shape)] * len(self._axes)]
+
+    def rates(self, u: Array, t: float) -> Array:
+        """Return A(u, t)."""
+        node_slopes, total = self._node_slopes(u), None
+        for axis in self._axes:
+            values, *grad = axis.variables(u, node_slopes)
+            gains = axis.line.gains(axis.line.transfers(axis.flux(values, grad, t)))
+            total = gains if total is None else np.add(total, gains, total)
+        total = np.asarray(total)
+        for (_, _, i, _), rate in self._drains.items():
+            total[i] += rate * u[i]
+        for wall in self._walls:
+            values, *grad = self._at_wall(wall, u, node_slopes)
+            total[wall.index][wall.species] += wall.side.exposure * wall.inflow(values, grad, t)
+        if self._production:
+            total += self._production(u, self._at_nodes(u, node_slopes)[1:], t)
+        if self._frame.inverse_capacities is not None:
+            total *= self._frame.inverse_capacities[:, None]
+        return total
+
+    def linearized(self, u: Array, t: float, linear: bool = False) -> tuple[Tangent, Array | None]:
+        """Return the derivative of `rates`, and apart from it that of the production in u."""
+        node_slopes, fluxes, nodal = self._node_slopes(u), Terms(), dict(self._drains)
+        for axis in self._axes:
+            found = axis.derivatives(axis.variables(u, node_slopes), t, linear)
+            fluxes |= {(axis.k, *key): values for key, values in found.items()}
+        everything = np.ones((1 + len(self._axes), len(u)), bool)
+        for wall in self._walls:
+            columns = everything.copy()
+            columns[1:] = wall.needs_slopes and len(u) > 1
+            found = derivatives(
+                lambda v, grad, wall=wall: wall.inflow(v, grad, t)[None],  # type: ignore[misc]
+                self._at_wall(wall, u, node_slopes),
+                self._grid,
+                columns,
+                linear,
+            )
+            for (slot, _, j), values in found.items():
+                self._on_side(nodal, wall.side, (slot, wall.species, j), values)
+        rates = None
+        if self._production:
+            rates = np.zeros((len(u), len(u), *self._grid.shape))
+            variables, function = self._at_nodes(u, node_slopes), partial(self._production, t=t)
+            for (slot, i, j), values in derivatives(
+                function, variables, self._grid, everything, False
+            ).items():
+                if slot:
+                    nodal[INSIDE, slot, i, j] = values
+                else:
+                    rates[i, j] = values
+            if self._frame.inverse_capacities is not None:
+                rates *= self._frame.inverse_capacities[:, None]
+        return Tangent(self._frame, fluxes, nodal), rates
+
+    def linear_form(self) -> Tangent | None:
+        """Return the operator that the law is, if it is linear."""
+        if not (self._may_be_linear and all(axis.structure.is_linear() for axis in self._axes)):
+            return None
+        zero = np.zeros((len(self._sides), 1, *self._grid.shape))
+        return None if self.rates(zero, 0.0).any() else self.linearized(zero, 0.0, linear=True)[0]
+
+    def outflows(self, key: str, u: Array, t: float) -> list[float]:
+        """Return the flux of each species out through a side."""
+        node_slopes, found = self._node_slopes(u), []
+        for i, sides in enumerate(self._sides):
+            found.append(0.0)
+            for side in (sides[name] for name in side_names(self._grid, key, "side")):
+                if isinstance(side.condition, Dirichlet):
+                    axis = self._axes[side.axis]
+                    values, *grad = axis.variables(u, node_slopes)
+                    rates = axis.line.outflow(axis.flux(values, grad, t)[i, 0], side.upper)
+                else:
+                    rates = side.coefficient * u[i, 0][side.index] - side.value(t)
+                    for wall in (wall for wall in self._walls if wall.side is side):
+                        values, *grad = self._at_wall(wall, u, node_slopes)
+                        rates = rates - wall.inflow(values, grad, t)[0]
+                    rates = side.exposure * rates
+                found[-1] += float((self._grid.weights[side.index] * rates).sum())
+        return found
+
+    def check(self, u: Array, t: float, constrained: bool) -> None:
+        """Refuse a flux or a production of the wrong form. A constraint may have either sign."""
+        node_slopes = self._node_slopes(u)
+        self.rates(u, t)
+        for axis in self._axes:
+            check_pointwise(axis.call, axis.variables(u, node_slopes), t)
+        if self._production:
+            check_pointwise(self._production, self._at_nodes(u, node_slopes), t)
+        if not constrained:
+            first, dim = self._axes[0], len(self._axes)
+            calls = [Call("flux", self._flux, first.call.x, self._names, k) for k in range(dim)]
+            variables = [first.line.values(field) for field in self._at_nodes(u, node_slopes)]
+            check_forward(calls, variables, self._grid, t)
+
+    def coefficients(self, times: Sequence[float]) -> Iterator[Callable[[Coordinates], object]]:
+        """Yield the flux and the production of each species for a fixed u, as functions of x."""
+
+        def profile(call: Call, i: int, t: float, x: Coordinates) -> object:
+            shape = np.broadcast_shapes(*(c.shape for c in x))
+            u = np.full((len(self._sides), 1, *shape), _TYPICAL)
+            return call.at(u, [u / (2 + k) for k in range(len(x))], t, x)[i, 0]
+
+        for call in [axis.call for axis in self._axes] + [self._production] * bool(
+            self._production
+        ):
+            if call and call.reads_x:
+                yield from (
+                    partial(profile, call, i, t) for i in range(len(self._sides)) for t in times
+                )

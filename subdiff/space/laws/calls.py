@@ -1,0 +1,80 @@
+"""Calling a user's flux or production at a set of points, and checking what it returns.
+
+Here fields have the axes (species, batch, *points). The function is pointwise, so a batch is handed
+to it as that many times the points along the first axis.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from subdiff import _checks as check
+from subdiff._callbacks import explain, may_read
+from subdiff._types import Array, Coordinates, Values
+from subdiff.errors import ArgumentError
+from subdiff.space.seams import Seams
+
+Law: TypeAlias = Callable[[Array, Sequence[Array], Coordinates, float], Values]
+"""A function ``(u, grad, x, t)``."""
+
+_UNDERSHOOT = 0.02  # of the largest value: so far below zero, u is taken for zero if it must be
+
+
+class Call:
+    """A function at the points x; ``component`` is the axis of a flux, and None for production."""
+
+    def __init__(
+        self, name: str, function: Law, x: Coordinates, species: int, component: int | None
+    ) -> None:
+        self.name, self.x, self._function, self._component = name, x, function, component
+        self.shape = np.broadcast_shapes(*(c.shape for c in x))
+        self._lead = (species,) if species else ()
+        self.reads_x, self.seams = may_read(function, 2), Seams((), (), x)
+
+    def __call__(self, u: Array, grad: Sequence[Array], t: float) -> Array:
+        """Return the values, which may be read-only or an array that the function uses again."""
+        values = self.seams.mean(self.at, u, grad, t)
+        flat = values.ravel()
+        if flat.dot(flat) < math.inf or not u.min() < 0:
+            return values
+        # Any scheme of high order dips below zero beside a front, where u ** 1.5 is undefined.
+        least = -_UNDERSHOOT * np.abs(u).max(axis=tuple(range(1, u.ndim)), keepdims=True)
+        return self.seams.mean(self.at, np.where((least <= u) & (u < 0), 0.0, u), grad, t)
+
+    def at(self, u: Array, grad: Sequence[Array], t: float, x: Coordinates) -> Array:
+        """Return the values at any points, of the shape that the fields have."""
+        batch, (first, *rest) = u.shape[1], u.shape[2:]
+        shape = (batch * first, *rest)
+        if batch > 1:
+            x = tuple(np.concatenate([c] * batch) if len(c) > 1 else c for c in x)
+        given, *slopes = (check.locked(a.reshape(self._lead + shape)) for a in (u, *grad))
+        try:
+            found: object = self._function(given, slopes, x, t)
+        except (TypeError, ValueError) as error:
+            explain(self.name, error, "third")
+            if "broadcast" in str(error):
+                raise ArgumentError(
+                    f"{self.name} failed: {str(error).strip()}. It is called at points between the "
+                    "nodes, so take what varies in space from x, not from an array."
+                ) from error
+            raise
+        name = self.name
+        if self._component is not None:
+            found, name = self._entry(found, given), f"{name}[{self._component}]"
+        return check.field(name, found, shape, self._lead).reshape(u.shape)
+
+    def _entry(self, flux: object, u: Array) -> object:
+        dim = len(self.x)
+        whole = isinstance(flux, np.ndarray) and flux.ndim == u.ndim + 1
+        if (whole or isinstance(flux, list | tuple)) and len(flux) == dim:  # type: ignore[arg-type]
+            return flux[self._component]  # type: ignore[index]
+        got = f"{len(flux)} entries" if isinstance(flux, list | tuple) else check.show(flux)
+        example = "[-k * d for d in grad]" + (", with the species inside" if self._lead else "")
+        raise ArgumentError(
+            f"flux must return a list with one entry for each of the {dim} axes, such as "
+            f"{example}; got {got}."
+        )

@@ -1,0 +1,183 @@
+"""The conservation law."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+
+import attrs
+
+from subdiff import _checks as check
+from subdiff import _data
+from subdiff._callbacks import may_read
+from subdiff._types import Array, Coordinates, Mask, Matrix, SpaceData, Values
+from subdiff.errors import ArgumentError
+from subdiff.space.base import MeanDiffusion, SpatialOperator, copy_with
+from subdiff.space.boundary import Boundary, BoundaryCondition
+from subdiff.space.grids import Grid, RadialGrid, StructuredGrid
+from subdiff.space.laws.balance import Balance
+from subdiff.space.laws.calls import Law
+from subdiff.space.nonlinear import Linearization, NonlinearOperator
+from subdiff.table import Table
+
+_AT_ONCE = 8192  # values, up to which one pass for all stages beats one for each
+
+
+@attrs.frozen(slots=False, eq=False, repr=False)
+class ConservationLaw(NonlinearOperator):
+    """The equation capacity · D^α u + ∇·flux = production + f + g, with no Jacobian to write.
+
+    Parameters
+    ----------
+    grid : Grid or RadialGrid
+        The nodes, of any degree. At degree 1 the flux is fitted so that fronts do not oscillate.
+    flux : callable
+        ``flux(u, grad, x, t)``, which returns a list with one entry for each axis. ``grad`` is such
+        a list too, and all entries are shaped like ``u``, species first. It must be pointwise, and
+        is called at points between the nodes. Diffusion is ``[-k * d for d in grad]``.
+    boundary : condition, dict or list, optional
+        As for `Laplacian`; also `Outflow` and `Inflow`. `Neumann` and `Robin` set the whole inflow,
+        -flux·n. For several species, give a list with an entry for each, be it in place of the
+        whole, of the condition of a side, or of a condition's value.
+    production : callable, optional
+        ``production(u, grad, x, t)``, for terms that are no divergence.
+    capacity : float, array or callable
+        A positive number, field or function of x, such as a porosity; or one for each species.
+    species : sequence of str
+        Their names, if there are several.
+
+    Examples
+    --------
+    >>> line = sd.Grid([(0, 1)], cells=8, degree=12)
+    >>> burgers = sd.ConservationLaw(line, lambda u, grad, x, t: [u**2 / 2 - 0.1 * grad[0]])
+    >>> solution = sd.solve(burgers, lambda x: np.sin(2 * np.pi * x[0]), alpha=0.5, t_end=1)
+    >>> round(float(line.interpolate(solution.final, 0.25)[0]), 6)
+    0.137932
+    """
+
+    grid: Grid | RadialGrid
+    flux: Callable[[Array, Sequence[Array], Coordinates, float], Values]
+    boundary: (
+        Boundary | Sequence[Boundary] | Mapping[str, Boundary | Sequence[BoundaryCondition]] | None
+    ) = attrs.field(default=None, kw_only=True)
+    production: Callable[[Array, Sequence[Array], Coordinates, float], Values] | None = attrs.field(
+        default=None, kw_only=True
+    )
+    capacity: SpaceData = attrs.field(default=1.0, kw_only=True)
+    _species: Sequence[str] = attrs.field(default=(), kw_only=True, alias="species")
+
+    def __attrs_post_init__(self) -> None:
+        if not isinstance(self.grid, StructuredGrid):
+            check.instance("grid", self.grid, Grid, "Grid([(0, 1)], cells=50), or a RadialGrid")
+        if self.grid.communicator.distributed:
+            raise ArgumentError(
+                "grid is a PetscGrid, but ConservationLaw does not run under MPI; use Grid."
+            )
+        for name, function in self._functions.items():
+            _data.keep(name, check.function(name, function, "(u, grad, x, t)"), "u, grad, x, t")
+        names = check.entries(() if self._species is None else self._species)
+        if (
+            names is None
+            or not all(isinstance(n, str) for n in names)
+            or len(set(names)) < len(names)
+        ):
+            raise ArgumentError(
+                f'species must be a list of different names, such as ("c", "mu"); '
+                f"got {check.show(self._species)}."
+            )
+        boundary = self.boundary
+        check.store(
+            self,
+            _species=tuple(names),
+            capacity=_data.keep("capacity", self.capacity, "x"),
+            boundary=dict(boundary) if isinstance(boundary, dict) else boundary,
+        )
+        _ = self._balance  # bad conditions are refused here and now
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        return tuple(self._species)
+
+    @property
+    def _functions(self) -> dict[str, Law]:
+        extra = {} if self.production is None else {"production": self.production}
+        return {"flux": self.flux, **extra}
+
+    @cached_property
+    def _balance(self) -> Balance:
+        parts = self.flux, self.production, self.boundary, self.capacity
+        return Balance(self.grid, *parts, self.species)
+
+    def _batch(self, u: Array) -> Array:
+        return u.reshape(-1, 1, *self.grid.shape)
+
+    def evaluate(self, u: Array, t: float) -> Array:
+        return self._balance.rates(self._batch(u), t).reshape(u.shape)
+
+    def evaluate_each(self, fields: Array, times: Sequence[float]) -> Array:
+        if fields.size > _AT_ONCE or self.depends_on_time():
+            return super().evaluate_each(fields, times)
+        stack = fields.reshape(len(fields), -1, *self.grid.shape).swapaxes(0, 1)
+        return self._balance.rates(stack, times[0]).swapaxes(0, 1).reshape(fields.shape)
+
+    def linearize(self, u: Array, t: float) -> Matrix | Linearization:
+        tangent, rates = self._balance.linearized(self._batch(u), t)
+        return Linearization(tangent, rates if rates is None or self.species else rates[0, 0])
+
+    def depends_on_time(self) -> bool:
+        return self._timed
+
+    @cached_property
+    def _timed(self) -> bool:
+        own = any(may_read(function, 3) for function in self._functions.values())
+        return (
+            own or self._balance.timed_walls or type(self).evaluate is not ConservationLaw.evaluate
+        )
+
+    def is_linear(self) -> bool:
+        return self._linear is not None
+
+    @cached_property
+    def _linear(self) -> SpatialOperator | None:
+        return None if self.depends_on_time() else self._balance.linear_form()
+
+    def check(self, u: Array, t: float, algebraic: Sequence[bool]) -> None:
+        self._balance.check(self._batch(u), t, any(algebraic))
+
+    def matrix(self) -> Matrix:
+        return super().matrix() if self._linear is None else self._linear.matrix()
+
+    def apply(self, u: Array) -> Array:
+        return super().apply(u) if self._linear is None else self._linear.apply(u)
+
+    def axis_matrices(self, species: int) -> Sequence[Matrix] | None:
+        return None if self._linear is None else self._linear.axis_matrices(species)
+
+    def mean_diffusion(self) -> MeanDiffusion | None:
+        return None if self._linear is None else self._linear.mean_diffusion()
+
+    def capacities(self) -> Array | None:
+        return self._balance.data.capacities()
+
+    def load(self, t: float) -> Array | None:
+        return self._balance.data.load(t)
+
+    def fixed(self) -> Mask | None:
+        return self._balance.data.fixed()
+
+    def fixed_values(self, t: float) -> Array | float:
+        return self._balance.data.fixed_values(t)
+
+    def data_tables(self) -> tuple[Table, ...]:
+        return self._balance.data.data_tables()
+
+    def boundary_flux(self, side: str, u: Array, t: float, storage: Callable[[], Array]) -> Values:
+        fluxes = self._balance.outflows(side, self._batch(u), t)
+        return fluxes if self.species else fluxes[0]
+
+    def on_grid(self, grid: Grid | RadialGrid) -> SpatialOperator:
+        return copy_with(self, grid=grid)
+
+    def coefficients(self, times: Sequence[float]) -> Iterator[Callable[[Coordinates], object]]:
+        yield from self._balance.coefficients(times if self.depends_on_time() else times[:1])
+        yield from self._balance.data.coefficients(times)

@@ -1,0 +1,144 @@
+"""The boundary conditions of a conservation law, species by species."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import attrs
+import numpy as np
+
+from subdiff._types import Array, Coordinates, Values
+from subdiff.errors import ArgumentError
+from subdiff.space.boundary import (
+    Condition,
+    Dirichlet,
+    Inflow,
+    Neumann,
+    Outflow,
+    Robin,
+    Side,
+    assign,
+    sides_of,
+)
+from subdiff.space.grids import StructuredGrid
+from subdiff.space.laws.calls import Call, Law
+from subdiff.table import Table
+
+
+def conditions_by_species(
+    grid: StructuredGrid, boundary: object, species: tuple[str, ...], still: Sequence[bool]
+) -> list[dict[str, Condition]]:
+    """Return the condition of each species on each side; those that are ``still`` need none."""
+    count = len(still)
+    if isinstance(boundary, Mapping) and species and set(boundary) == set(species):
+        boundary = [boundary[name] for name in species]
+    found = []
+    for i in range(count):
+        own = _entry("boundary", boundary, i, count)
+        if isinstance(own, Mapping):
+            own = {k: _entry(f"boundary[{k!r}]", c, i, count) for k, c in own.items()}
+        default = dict.fromkeys(sides_of(grid), Neumann() if still[i] else Dirichlet())
+        each = assign(grid, default if own is None else own)
+        found.append({k: _of_species(c, i, len(species), len(grid.shape)) for k, c in each.items()})
+    return found
+
+
+def _entry(name: str, value: object, i: int, count: int) -> object:
+    if not isinstance(value, list | tuple):
+        return value
+    if len(value) != count:
+        raise ArgumentError(
+            f"{name} has {len(value)} entries for {count} species; give one, or one for each."
+        )
+    return value[i]
+
+
+def _of_species(condition: Condition, i: int, count: int, dim: int) -> Condition:
+    """Return a condition with the data of one species, if it has data for each."""
+    if not count or isinstance(condition, Outflow | Inflow):
+        return condition
+    value = own_data(condition.value, i, count, dim)
+    if isinstance(condition, Robin):
+        return Robin(own_data(condition.coefficient, i, count, dim), value)
+    return type(condition)(value)
+
+
+def own_data(data: Any, i: int, count: int, dim: int) -> Any:
+    """Return the part of kept data that belongs to one of several species."""
+    if isinstance(data, Table):
+        each = data.values.shape[1:2] == (count,) and data.values.ndim in (2, 2 + dim)
+        return Table(data.times, data.values[:, i]) if each else data
+    if callable(data):
+        return _Part(data, i, count, dim)
+    return _picked(data, i, count, dim)
+
+
+def _picked(values: Any, i: int, count: int, dim: int) -> Any:
+    if isinstance(values, np.ndarray):
+        each = values.shape == (count,) or (values.ndim == dim + 1 and len(values) == count)
+    else:
+        each = isinstance(values, list | tuple) and len(values) == count
+    return values[i] if each else values
+
+
+@attrs.frozen
+class _Part:
+    function: Callable[..., Values]
+    i: int
+    count: int
+    dim: int
+
+    def __call__(self, x: Coordinates, *t: float) -> Any:
+        values = self.function(x, *t)
+        if isinstance(values, np.ndarray) and values.ndim == self.dim == 1 and len(x[0]) > 1:
+            return values  # one for each node, however many these are
+        return _picked(values, self.i, self.count, self.dim)
+
+
+class Wall:
+    """What flows in through one side for one species, where that depends on the solution."""
+
+    def __init__(
+        self, side: Side, species: int, names: int, condition: Condition, flux: Law
+    ) -> None:
+        self.side, self.species, self._condition = side, species, condition
+        self.index = (slice(None), slice(None), *side.index)
+        if isinstance(condition, Inflow):
+            own = partial(_inflow, condition.function, species, names)
+            self._call = Call("the function of Inflow", own, side.x, names, None)
+        else:
+            self._call = Call("flux", flux, side.x, names, side.axis)
+
+    @property
+    def needs_slopes(self) -> bool:
+        """Whether the slopes of the other species count."""
+        return isinstance(self._condition, Outflow)
+
+    def inflow(self, u: Array, grad: Sequence[Array], t: float) -> Array:
+        """Return the inflow of this species, given all of them on the side."""
+        if isinstance(self._condition, Inflow):
+            return np.asarray(self._call(u, grad, t)[self.species])
+        level = [g.copy() for g in grad]
+        for slopes in level:
+            slopes[self.species] = 0.0
+        return np.asarray(self._call(u, level, t)[self.species] * (-1 if self.side.upper else 1))
+
+
+def _inflow(
+    function: Callable[[Array, Coordinates, float], Values],
+    i: int,
+    count: int,
+    u: Array,
+    grad: Sequence[Array],
+    x: Coordinates,
+    t: float,
+) -> Values:
+    """Return what a function gives for all species or for one, as an entry for each."""
+    values = function(u, x, t)
+    if not count:
+        return values
+    each: Any = values
+    listed = isinstance(values, list | tuple) or np.ndim(each) == u.ndim
+    return [each[i] if listed and len(each) == count else values] * count
