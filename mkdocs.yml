@@ -4,6 +4,7 @@ nav:
   - Using:
       - tutorial.md
       - space.md
+      - transport.md
       - time.md
       - output.md
       - parallel.md

@@ -14,6 +14,7 @@ ROOT = Path(__file__).parent
 SYSTEM_PYTHON = "/usr/bin/python3"  # the one that Debian's petsc4py is built for
 TYPING = ["mypy", "scipy-stubs", "types-tqdm"]
 PICTURES = "fisher singularity frap drug_release coarsening l_shape breakthrough fit_frap"
+PICTURES += " cahn_hilliard infiltration chemotaxis"
 
 
 @nox.session

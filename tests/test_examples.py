@@ -3,11 +3,14 @@
 import math
 
 import breakthrough
+import cahn_hilliard
+import chemotaxis
 import coarsening
 import drug_release
 import fisher
 import fit_frap
 import frap
+import infiltration
 import l_shape
 import numpy as np
 import pytest
@@ -59,6 +62,30 @@ def test_coarsening():
         assert 0.9 < run.series["peak"].values.max() <= 1
     assert runs[0].series["energy"].values[-1] == pytest.approx(energy[-1], rel=0.01)
     assert runs[1].stats.steps < runs[0].stats.steps / 4
+
+
+def test_cahn_hilliard():
+    found = cahn_hilliard.simulate(48, [0, 1])
+    (first, _), (last, _) = found.u
+    assert found.grid.integrate(last) == pytest.approx(found.grid.integrate(first), abs=1e-10)
+    assert np.abs(first).max() < 0.5 < np.abs(last).mean() < np.abs(last).max() < 1.1
+
+
+def test_infiltration():
+    found = infiltration.simulate()
+    gained = [found.grid.integrate(u - infiltration.water(-150)) for u in found.u[:, 0]]
+    drained = ((infiltration.water(-150) - 0.08) / 0.35) ** 4
+    expected = (infiltration.RAIN - drained) * found.t**0.9 / math.gamma(1.9)
+    np.testing.assert_allclose(gained, expected, rtol=1e-3)
+    assert np.all(np.diff(found.final[0]) < 1e-6)
+    np.testing.assert_allclose(found.final[0], infiltration.water(found.final[1]), rtol=1e-5)
+
+
+def test_chemotaxis():
+    found = chemotaxis.simulate(32, [0, 10])
+    first, last = found.u[:, 0]
+    assert found.grid.integrate(last) == pytest.approx(found.grid.integrate(first), rel=1e-10)
+    assert 0 < last.min() < 0.5 and last.max() > 3
 
 
 def test_l_shape():

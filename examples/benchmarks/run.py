@@ -9,6 +9,7 @@ The -O switches off pycaputo's self-checks. All sections take about an hour, hal
 import sys
 
 import everyday
+import laws
 import memory
 import ordinary
 import peers
@@ -23,6 +24,8 @@ SECTIONS = {
         ordinary.ordinary,
         true_error.true_digits,
         true_error.tolerance_in_space,
+        laws.derivatives,
+        laws.laws,
         peers.textbook,
         peers.pycaputo,
         peers.eight_digits,
