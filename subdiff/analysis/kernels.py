@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from subdiff import _checks as check
 from subdiff._types import Array
 from subdiff.caputo.exponentials import LEAST_TOL, Ladder, exponential_means
-from subdiff.caputo.kernels import MemoryKernel, PowerSum, as_kernel, power_sum
+from subdiff.caputo.kernels import MemoryKernel, power_sum
 from subdiff.caputo.l1 import kernel_means
+from subdiff.caputo.power_sums import PowerSum
 from subdiff.errors import ArgumentError
 from subdiff.meshes.base import checked_levels
 
@@ -32,7 +33,7 @@ def l1_kernels(alpha: float | MemoryKernel, times: ArrayLike) -> Array:
     array
         Lower triangular, N by N; its product with ``np.diff(u)`` is the derivative.
     """
-    kernel = power_sum(as_kernel("alpha", alpha))
+    kernel = power_sum("alpha", alpha)
     return _triangle(kernel, checked_levels("times", times), partial(kernel_means, kernel))
 
 
@@ -51,7 +52,7 @@ def fast_l1_kernels(alpha: float | MemoryKernel, times: ArrayLike, tol: float = 
     array
         Lower triangular, N by N.
     """
-    kernel, levels = power_sum(as_kernel("alpha", alpha)), checked_levels("times", times)
+    kernel, levels = power_sum("alpha", alpha), checked_levels("times", times)
     ladder = Ladder(kernel, check.tolerance("tol", tol, LEAST_TOL), levels.item(-1), False)
     modes = ladder.modes(ladder.count(np.diff(levels).min()))
     return _triangle(kernel, levels, partial(exponential_means, *modes))

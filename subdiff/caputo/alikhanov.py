@@ -13,9 +13,9 @@ from subdiff._snapshot import Snapshot
 from subdiff._types import Array
 from subdiff.caputo.base import ErrorLaw, Memory, RunPlan, StepRule
 from subdiff.caputo.exponentials import LEAST_TOL
-from subdiff.caputo.history import History, stored_fields
-from subdiff.caputo.kernels import PowerSum
-from subdiff.caputo.scheme import Kernels, KernelScheme
+from subdiff.caputo.history import History, history_fields
+from subdiff.caputo.power_sums import PowerSum
+from subdiff.caputo.scheme import Kernels, KernelScheme, kernels_of
 
 _PROBES = 0.25, 1.0  # on either side of the stage, which lies in [1/2, 1)
 _STAGE_ITERATIONS = 4  # c changes little with the step, and what is left is corrected for
@@ -45,14 +45,14 @@ class Alikhanov(KernelScheme):
         check.store(self, tol=check.tolerance("tol", self.tol, LEAST_TOL))
 
     def start(self, plan: RunPlan) -> Memory:
-        kernels = Kernels(self.alpha)
+        kernels = kernels_of(self)
         return kernels.start(plan, partial(_AlikhanovMemory, tol=self.tol, kernels=kernels))
 
     def error_law(self, t_end: float) -> ErrorLaw:
-        return ErrorLaw(2, 0, probes=Kernels(self.alpha).probes(*_PROBES))
+        return ErrorLaw(2, 0, probes=kernels_of(self).probes(*_PROBES))
 
     def stored_fields(self, plan: RunPlan) -> int:
-        return max(stored_fields(k, self.tol, plan, 2) for k in Kernels(self.alpha).each) + 3
+        return history_fields(kernels_of(self).sums(), self.tol, plan, 2) + 3
 
 
 def _stage(kernels: Kernels, step: float) -> float:
@@ -61,11 +61,12 @@ def _stage(kernels: Kernels, step: float) -> float:
     For other kernels it depends on the step, and species that differ share the mean.
     """
     c, first = 1 - kernels.top_order / 2, kernels.each[0]
-    if len(kernels.each) > 1 or first.rate or first.orders.size + bool(first.instant) > 1:
+    if len(kernels.each) > 1 or not first.plain:
         for _ in range(_STAGE_ITERATIONS):
-            moments = [k.moments(np.array(c * step), 2) for k in kernels.each]
+            own = [kernels.distinct[k] for k in kernels.rows]
+            moments = [k.moments(np.array(c * step), 2) for k in own if k.top_order]
             c = float(np.mean([whole / (whole - linear) for whole, linear in moments])) / 2
-    return c
+    return float(c)
 
 
 class _AlikhanovMemory(Memory):

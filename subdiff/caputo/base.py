@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from functools import lru_cache
 from typing import ClassVar
 
 import attrs
@@ -32,6 +33,8 @@ class RunPlan:
         The length of a field's leading species axis; 0 if it has none.
     restartable : bool
         Whether the memory will be saved, so that it may be taken past ``t_end``.
+    du0 : array or None
+        The field u′(0), for orders above 1; None stands for zero, or for a stored one.
     """
 
     shape: Shape
@@ -39,6 +42,7 @@ class RunPlan:
     times: Array | None
     species: int = 0
     restartable: bool = False
+    du0: Array | None = None
 
 
 @attrs.define(eq=False)
@@ -80,6 +84,20 @@ def point_of(offset: Array, t: float, step: float, power: float) -> Array:
     if power == 1 or t == 0:
         return np.asarray((offset / step) ** power)
     return np.expm1(power * np.log1p(offset / t)) / math.expm1(power * math.log1p(step / t))
+
+
+@lru_cache
+def _barycentric(nodes: tuple[float, ...]) -> tuple[Array, Array]:
+    points = np.array([0.0, *nodes])
+    return points, 1 / (4 * (points[:, None] - points) + np.eye(len(points))).prod(axis=1)
+
+
+def lagrange_weights(nodes: tuple[float, ...], points: Array) -> Array:
+    """Return the weights of the stage increments in the increment at points, on a new last axis."""
+    ours, shares = _barycentric(nodes)
+    gaps = points[..., None] - ours
+    terms = shares / np.where(gaps, gaps, check.TINY)
+    return np.asarray(terms[..., 1:] / terms.sum(axis=-1, keepdims=True))
 
 
 @attrs.frozen
@@ -179,9 +197,12 @@ class CaputoApproximation(ABC):
         """
         return None
 
-    def algebraic(self) -> tuple[bool, ...]:
-        """Tell for each species whether its weights are zero; () says that none are."""
-        return ()
+    def orders(self) -> tuple[float, ...]:
+        """Return the highest order of the derivative: one for all species, or one for each.
+
+        Only two things count: 0 marks an algebraic species, and above 1 a run needs ``du0``.
+        """
+        return (1.0,)
 
     def checkpoint_identity(self) -> Json:
         """Return, as data for JSON, what must be the same for a history to be resumed.

@@ -16,15 +16,16 @@ from subdiff._snapshot import Snapshot
 from subdiff._types import Array
 from subdiff.caputo.base import ErrorLaw, Memory, RunPlan, StepRule
 from subdiff.caputo.exponentials import LEAST_TOL
-from subdiff.caputo.history import History, stored_fields
-from subdiff.caputo.kernels import PowerSum
+from subdiff.caputo.history import History, history_fields
+from subdiff.caputo.power_sums import PowerSum
 from subdiff.caputo.powers import PowerSteps
-from subdiff.caputo.scheme import Kernels, KernelScheme
+from subdiff.caputo.scheme import Kernels, KernelScheme, kernels_of
 from subdiff.errors import ArgumentError
 
-_HIGHEST_DEGREE = 7
+HIGHEST_DEGREE = 16
 _EARLIEST = 1e-93  # share of the first step at which its first point may lie, clear of underflow
 _LONG = 0.25  # of t: on a shorter step, polynomials in t do as well as those in t^α, and cost less
+_PER_FRACTION = 5  # degrees that a power of t is given, where there are several
 _MOST_LOSS = 0.5  # towards α = 1 the errors of steps cancel more and more, as in Radau IIA
 _FIELDS_PER_STAGE = 7  # its history, increment, residual, correction and their temporaries
 
@@ -39,9 +40,10 @@ class Collocation(KernelScheme):
     Parameters
     ----------
     alpha : float, MemoryKernel, or a sequence of these
-        The order α in (0, 1] or a kernel; for several species, one for all or one for each.
+        The order α in (0, 2] or a kernel; for several species, one for all or one for each.
     degree : int
-        The degree of the polynomials and the number of stages, 1 to 7.
+        The degree of the polynomials and the number of stages, 1 to 16; at least 2 for orders
+        above 1.
     tol : float
         The relative error of the sum of exponentials that stands for the kernel.
     powers : bool
@@ -58,40 +60,57 @@ class Collocation(KernelScheme):
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
         degree = check.integer("degree", self.degree, 1)
-        if degree > _HIGHEST_DEGREE:
+        if degree > HIGHEST_DEGREE:
             raise ArgumentError(
-                f"degree must be at most {_HIGHEST_DEGREE}, got {degree}; "
+                f"degree must be at most {HIGHEST_DEGREE}, got {degree}; "
                 "beyond that, rounding eats what the order gains."
             )
         check.store(self, degree=degree, tol=check.tolerance("tol", self.tol, LEAST_TOL))
 
     def start(self, plan: RunPlan) -> Memory:
-        kernels, power = Kernels(self.alpha), 1.0
+        kernels, power = kernels_of(self), 1.0
         probes = self.error_law(plan.t_end).probes if plan.times is None else ()
         if self.powers and not plan.restartable and not any(k.rate for k in kernels.each):
-            least = math.log(min(radau_nodes(self.degree)[0] / 2, *probes, 0.5)) / math.log(
-                _EARLIEST
-            )
-            power = max(min(k.top_order for k in kernels.each), least)
+            first = min(radau_nodes(self.degree)[0] / 2, *probes, 0.5)
+            power = max(_power(kernels, plan, self.degree), math.log(first) / math.log(_EARLIEST))
         memory = partial(
             CollocationMemory, tol=self.tol, degree=self.degree, power=power, probes=probes
         )
         return kernels.start(plan, memory)
 
     def error_law(self, t_end: float) -> ErrorLaw:
-        kernels = Kernels(self.alpha)
+        kernels = kernels_of(self)
         if self.degree == 1:
             return kernels.linear_law(t_end)
         # The first gap between nodes shows a singularity behind, and the last one a kink ahead.
         edges = (0.0, *radau_nodes(self.degree))
         probes = kernels.probes(edges[1] / 2, (edges[-2] + 1) / 2)
-        return ErrorLaw(self.degree + 1, min(kernels.top_order, _MOST_LOSS), probes=probes)
+        loss = min(
+            kernels.top_order, _MOST_LOSS if self.degree > 2 or kernels.top_order <= 1 else 1
+        )
+        return ErrorLaw(self.degree + 1, loss, probes=probes)
 
     def stored_fields(self, plan: RunPlan) -> int:
-        history = max(
-            stored_fields(k, self.tol, plan, self.degree) for k in Kernels(self.alpha).each
-        )
+        history = history_fields(kernels_of(self).sums(), self.tol, plan, self.degree)
         return history + _FIELDS_PER_STAGE * self.degree
+
+
+def _power(kernels: Kernels, plan: RunPlan, degree: int) -> float:
+    """Return the power of t in which the solution is smoothest at the start.
+
+    It is a series in the orders and their differences. Where there are several, a fraction of the
+    least makes them all high powers, which polynomials of a high degree follow well.
+    """
+    orders = {order for each in kernels.sums() for k in each for order in k.orders.tolist()}
+    if not orders:
+        return 1.0
+    if kernels.top_order <= 1:
+        least = min(k.top_order for k in kernels.each)
+        return least if len(orders) == 1 or least == 1 else least / max(degree // _PER_FRACTION, 1)
+    at_rest = plan.du0 is None or not plan.du0.any()
+    if at_rest and len(kernels.each) == 1 and kernels.each[0].plain:
+        return float(orders.pop())
+    return 1 / max(degree // _PER_FRACTION + 1, 2)  # which leaves t u′(0) a polynomial
 
 
 @lru_cache
@@ -109,23 +128,13 @@ def _to_legendre(degree: int) -> Array:
     return np.asarray(np.linalg.inv(integrals), dtype=np.float64)
 
 
-@lru_cache
-def _taylor(degree: int) -> Array:
-    """Return the Legendre coefficients [m, :, j] of the m-th derivative of P_j, over m!."""
-    table = np.zeros((degree, degree, degree))
-    for m in range(degree):
-        table[m, : degree - m] = legendre.legder(np.eye(degree), m, scl=2) / math.factorial(m)
-    return table
-
-
 @lru_cache(maxsize=32)
 def _expansion(degree: int, points: tuple[float, ...]) -> Array:
-    """Return T[i, j, m], the coefficient of ρ^m in P_j at points[i] (1 - ρ)."""
-    c = np.array(points)
-    derivatives = np.einsum(
-        "ik,mkj->ijm", legendre.legvander(2 * c - 1, degree - 1), _taylor(degree)
-    )
-    return np.asarray(derivatives * (-c[:, None, None]) ** np.arange(degree))
+    """Return T[i, j, m], the coefficient of P_m(1 - 2ρ) in P_j at points[i] (1 - ρ)."""
+    x, weights = legendre.leggauss(degree)
+    values = legendre.legvander(np.outer(points, x + 1) - 1, degree - 1)
+    tests = legendre.legvander(x, degree - 1) * np.outer(weights, np.arange(degree) + 0.5)
+    return np.asarray(values.swapaxes(1, 2) @ tests)
 
 
 class CollocationMemory(Memory):
@@ -165,7 +174,7 @@ class CollocationMemory(Memory):
         if not self._long:
             step, power = self._t_next - self._t, 1.0
             offsets = step * np.array(points)
-            moments = self._kernel.moments(offsets, self._degree)[:, :, None]
+            moments = self._kernel.legendre_moments(offsets, self._degree)[:, :, None]
             weights = (_expansion(self._degree, points) @ moments)[:, :, 0] / step
         else:
             offsets, weights = self._long_steps.weights(self._kernel, self._t, self._t_next, points)

@@ -9,6 +9,7 @@ interest, so the ladder can be lengthened or shortened at any time.
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 
 import attrs
 import numpy as np
@@ -17,7 +18,8 @@ from numpy.typing import ArrayLike
 
 from subdiff import _checks as check
 from subdiff._types import Array
-from subdiff.caputo.kernels import MemoryKernel, PowerSum, as_kernel, power_sum
+from subdiff.caputo.kernels import MemoryKernel, power_sum
+from subdiff.caputo.power_sums import PowerSum, legendre_in_powers
 from subdiff.errors import ArgumentError
 
 LEAST_TOL = 1e-14
@@ -28,7 +30,9 @@ _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_CHEBYSHEV_POINTS, _CHEBYSHEV
 _CONSTANT = 42.0  # e-folds below the first rung, from where modes are constant to rounding
 _LEAST_EXPONENT = 1e-18  # times 1/T: keeps a Gauss node positive that rounding has put at 0
 _VANISHED = 230.0  # e^-230 is nothing, and products of a few such are still normal numbers
-_FAR = 40.0  # e^-40 is below rounding
+# For up to so many Legendre polynomials, and for up to 26: the x from which their moments lose
+# little in closed form, and the Gauss points that serve below it.
+_FEW_TERMS, _MORE_TERMS = (16, 40.0, 32), (130.0, 52)
 _SHORTEST_LAG = 1e-290  # at which the largest exponent is still finite
 
 
@@ -134,21 +138,23 @@ class Ladder:
         return carried
 
 
+ladder_for = lru_cache(maxsize=16)(Ladder)
+"""Gives a ladder again for the same kernel, as the runs of a fit or a sweep ask for it."""
+
+
 def decay(exponent: Array) -> Array:
     """Return e^-exponent, kept clear of the subnormal numbers that slow a processor down."""
     return np.exp(-np.minimum(exponent, _VANISHED))
 
 
-_POINTS, _WEIGHTS = legendre.leggauss(32)
-_LAGS, _TERMS = (_POINTS - 1) / 2, 16
-_QUADRATURE = legendre.legvander(_POINTS, _TERMS - 1) * _WEIGHTS[:, None] / 2
-_ASYMPTOTIC = np.array(
-    [
-        [(-1) ** k * math.comb(j + k, k) * math.perm(j, k) for j in range(_TERMS)]
-        for k in range(_TERMS)
-    ],
-    dtype=float,
-)
+@lru_cache
+def _moment_tables(terms: int) -> tuple[float, Array, Array, Array]:
+    """Return the x from which the closed form is used, a Gauss rule for below it, and that form."""
+    far, count = _FEW_TERMS[1:] if terms <= _FEW_TERMS[0] else _MORE_TERMS
+    points, weights = legendre.leggauss(count)
+    factorials = np.array([float(math.factorial(k)) for k in range(terms)])
+    quadrature = legendre.legvander(points, terms - 1) * weights[:, None] / 2
+    return far, (points - 1) / 2, quadrature, legendre_in_powers(terms) * factorials[:, None]
 
 
 def exponential_moments(x: Array, terms: int) -> Array:
@@ -157,11 +163,12 @@ def exponential_moments(x: Array, terms: int) -> Array:
     if terms == 1:
         return np.asarray(-np.expm1(-x) / x)
     # The closed form cancels for small x; where it is used, its part in e^-x is below rounding.
-    near = x[..., 0] < _FAR
+    far, lags, quadrature, closed = _moment_tables(terms)
+    near = x[..., 0] < far
     moments = np.empty((*near.shape, terms))
-    moments[near] = np.exp(x[near] * _LAGS) @ _QUADRATURE[:, :terms]
+    moments[near] = np.exp(x[near] * lags) @ quadrature
     inverse = np.repeat(1 / x[~near], terms, axis=-1)
-    moments[~near] = np.cumprod(inverse, axis=-1) @ _ASYMPTOTIC[:terms, :terms]
+    moments[~near] = np.cumprod(inverse, axis=-1) @ closed
     return moments
 
 
@@ -219,7 +226,7 @@ def sum_of_exponentials(
     >>> len(sd.sum_of_exponentials(0.5, 1e-6, 1.0, 1e-12))
     53
     """
-    kernel = power_sum(as_kernel("alpha", alpha))
+    kernel = power_sum("alpha", alpha)
     t_min, t_max = check.at_least("t_min", t_min, _SHORTEST_LAG), check.positive("t_max", t_max)
     if t_min > t_max:
         raise ArgumentError(f"t_min={t_min} is above t_max={t_max}; swap them.")

@@ -20,12 +20,13 @@ import numpy as np
 from subdiff._snapshot import Snapshot
 from subdiff._types import Array
 from subdiff.caputo.base import RunPlan
-from subdiff.caputo.exponentials import Ladder, decay, exponential_moments
-from subdiff.caputo.kernels import PowerSum
+from subdiff.caputo.exponentials import Ladder, decay, exponential_moments, ladder_for
+from subdiff.caputo.power_sums import PowerSum
 
 _BLOCK = 16  # fields folded at a time
 _CHUNK = 8192  # nodes folded at a time, so that their modes stay in the cache
 _LOOKAHEAD = 100.0  # with adaptive steps the horizon is moved on to this multiple of t
+_TINY_FIELD = 16  # values; for so few, more modes cost less than moving the horizon
 _SPARE_MODES = 8  # whose moments are found ahead, as a shorter step will ask for them
 _TYPICAL_STEP = 0.01  # of t, for estimating the modes of an adaptive run
 _FIRST_HORIZON = 1e-200  # of an adaptive run: the shortest step, so the first step moves it on
@@ -34,10 +35,15 @@ _ONE_THREAD, _NARROWEST = 500_000, 64
 _BUFFER = 256  # NumPy copies rows that are shorter than its buffer, which slows a fold by a third
 
 
-def stored_fields(kernel: PowerSum, tol: float, plan: RunPlan, terms: int) -> int:
-    """Estimate the largest number of fields that a history holds."""
+def history_fields(kernels: list[list[PowerSum]], tol: float, plan: RunPlan, terms: int) -> int:
+    """Estimate the largest number of fields that histories hold, given those of each species."""
+    return max(sum(_stored_fields(k, tol, plan, terms) for k in each) for each in kernels)
+
+
+def _stored_fields(kernel: PowerSum, tol: float, plan: RunPlan, terms: int) -> int:
     if plan.times is None:
-        return Ladder(kernel, tol, _LOOKAHEAD, True).count(_TYPICAL_STEP) + _BLOCK + terms
+        modes = ladder_for(kernel, tol, _LOOKAHEAD, True).count(_TYPICAL_STEP)
+        return modes + max(_BLOCK + terms, (_block(terms) + 1) * terms)
     block = _block(terms)
     gaps = np.diff(plan.times)[block::block]
     modes = Ladder(kernel, tol, plan.t_end, plan.restartable).count(gaps.min()) if gaps.size else 0
@@ -79,11 +85,12 @@ class History:
         self._expansion: Array | None = None
         self._moments: list[Moments | None] = []  # of recent intervals; None for polynomials
         self._intakes = np.empty((0, 0, terms))  # their values on the ladder, so far as asked for
-        self._ladder = self._ladder_to(_FIRST_HORIZON if plan.times is None else plan.t_end)
+        far = plan.times is not None or (size <= _TINY_FIELD and not plan.restartable)
+        self._ladder = self._ladder_to(plan.t_end if far else _FIRST_HORIZON)
 
     def _ladder_to(self, horizon: float) -> Ladder:
         extendable = self._plan.restartable or self._plan.times is None
-        return Ladder(self._kernel, self._tol, horizon, extendable)
+        return ladder_for(self._kernel, self._tol, horizon, extendable)
 
     def reach(self, t: float) -> None:
         """Make the exponentials valid up to the time ``t``."""

@@ -4,84 +4,22 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import attrs
 import numpy as np
-from scipy import special
 
 from subdiff import _checks as check
 from subdiff._describe import brief
 from subdiff._types import Array
+from subdiff.caputo.power_sums import Derivative, PowerSum, Terms
 from subdiff.errors import ArgumentError, ArgumentTypeError
 
-_UNDAMPED = 1e-17  # a decay this small changes no digit, and 0 would divide by zero
 _FIRST_PANELS, _MOST_PANELS = 8, 2000  # for a density; more would make every step slow
 _PANEL_ERROR = 1e-14  # of the whole integral, as the exponentials reach
 _NARROWEST = 1e-15, 1e-60  # relative and absolute width of a panel that cannot be halved again
 _NEGLIGIBLE = 1e-11  # of the whole integral: an unresolved panel with less is dropped
 _CROWDED = np.array([0, 1e-8, 1e-4, 0.02, 0.45, 0.98, 1 - 1e-4, 1 - 1e-8, 1])  # cuts of a panel
-
-
-class PowerSum:
-    """The kernel e^(-rate t) Σ_i c_i t^(-α_i) / Γ(1 - α_i), to which every kernel is reduced.
-
-    A term of order 1 is the Dirac mass at t = 0: it has a local weight and no history.
-    """
-
-    def __init__(self, orders: Array, coefficients: Array, rate: float = 0.0) -> None:
-        self.top_order = float(orders.max(initial=0.0))
-        self.instant = float(coefficients[orders == 1].sum())
-        self.orders = orders[orders < 1]
-        self.rate = rate
-        coefficients = coefficients[orders < 1]
-        self._amplitudes: Array = coefficients * special.rgamma(1 - self.orders)
-        # t^-α / Γ(1 - α) = (sin πα / π) ∫ θ^(α - 1) e^(-θt) dθ
-        sines = np.sin(np.pi * np.minimum(self.orders, 1 - self.orders))
-        self.spectrum: Array = coefficients * sines / np.pi
-
-    def values(self, t: Array) -> Array:
-        """Return k(t), for t > 0."""
-        return np.asarray(
-            np.exp(-self.rate * t) * (t[..., None] ** -self.orders @ self._amplitudes)
-        )
-
-    def legendre_moments(self, t: Array, count: int) -> Array:
-        """Return ∫_0^t k(r) P_m(1 - 2r/t) dr for m < count, along a new last axis, for rate 0.
-
-        For t^-α it is t^(1 - α) (α)_m / (1 - α)_(m + 1), in Pochhammer's symbols.
-        """
-        m, orders = np.arange(count), self.orders[:, None]
-        ratios = np.cumprod(np.where(m, orders + m - 1, 1.0) / (1 - orders + m), axis=1)
-        return np.asarray(
-            self._amplitudes * t[..., None] ** (1 - self.orders) @ ratios + self.instant
-        )
-
-    def moments(self, t: Array, count: int) -> Array:
-        """Return ∫_0^t k(r) (r/t)^m dr for m < count, along a new last axis."""
-        powers = (1 - self.orders)[:, None] + np.arange(count)
-        terms = self._amplitudes * t[..., None] ** (1 - self.orders)
-        if self.rate:
-            moments = np.einsum("...i,...im->...m", terms, _damped(powers, self.rate * t))
-        else:
-            moments = terms @ (1 / powers)
-        moments[..., 0] += self.instant
-        return np.asarray(moments)
-
-    def undamped_means(self, lags: Array, widths: Array) -> Array:
-        """Return the mean of the kernel with rate 0 over [lag, lag + width], for lags > 0."""
-        means = np.zeros(np.broadcast_shapes(lags.shape, widths.shape))
-        # Written as a difference of two powers, this cancels to 0 on strongly graded meshes.
-        growth = np.log1p(widths / lags)
-        for power, amplitude in zip(1 - self.orders, self._amplitudes, strict=True):
-            means += amplitude / power * lags**power * np.expm1(power * growth)
-        return means / widths
-
-
-def _damped(powers: Array, decay: Array) -> Array:
-    """Return ∫_0^1 ρ^(power - 1) e^(-decay ρ) dρ."""
-    x = np.maximum(decay, _UNDAMPED)[..., None, None]
-    return np.asarray(special.gammainc(powers, x) * special.gamma(powers) * x**-powers)
 
 
 class MemoryKernel(ABC):
@@ -91,7 +29,7 @@ class MemoryKernel(ABC):
     """
 
     @abstractmethod
-    def _power_sum(self) -> PowerSum: ...
+    def _terms(self) -> list[Terms]: ...
 
     def __repr__(self) -> str:
         return brief(self)
@@ -103,8 +41,9 @@ class MultiTerm(MemoryKernel):
 
     Parameters
     ----------
-    terms : dict of float to float
-        The coefficient c_i ≥ 0 of each order α_i in (0, 1].
+    terms : dict
+        The coefficient c_i ≥ 0 of each order α_i in (0, 2]. A key may also be another kernel, so
+        that ``{1: 1, Tempered(0.5, 2): 0.3}`` is u′ plus a tempered term.
 
     Examples
     --------
@@ -114,23 +53,31 @@ class MultiTerm(MemoryKernel):
     MultiTerm(terms={1.0: 1.0, 0.6: 0.3})
     """
 
-    terms: Mapping[float, float] = attrs.field(hash=False)
+    terms: Mapping[float, float] | Mapping[float | MemoryKernel, float] = attrs.field(hash=False)
 
     def __attrs_post_init__(self) -> None:
         check.instance("terms", self.terms, Mapping, "{1.0: 1.0, 0.5: 0.2}")
         terms = {
-            check.order("each order in terms", key): check.at_least(
+            as_kernel("each order in terms", key): check.at_least(
                 f"the coefficient of order {key}", value, 0
             )
             for key, value in self.terms.items()
         }
-        if not any(terms.values()):
+        if not any(value for key, value in terms.items() if not isinstance(key, Algebraic)):
             raise ArgumentError(f"terms needs at least one positive coefficient, got {terms}.")
         check.store(self, terms=terms)
 
-    def _power_sum(self) -> PowerSum:
-        orders, coefficients = np.array(sorted(t for t in self.terms.items() if t[1])).T
-        return PowerSum(orders, coefficients)
+    def _terms(self) -> list[Terms]:
+        # Plain orders are sorted, so that the order in which they were given changes no bit.
+        ranked = sorted(
+            self.terms.items(), key=lambda t: 0 if isinstance(t[0], MemoryKernel) else t[0]
+        )
+        return [
+            Terms(orders, factor * coefficients, rate)
+            for key, factor in ranked
+            if factor
+            for orders, coefficients, rate in _terms_of(key)
+        ]
 
 
 @attrs.frozen(slots=False)
@@ -141,8 +88,8 @@ class Algebraic(MemoryKernel):
     initial values are a first guess, and are made consistent before the first step.
     """
 
-    def _power_sum(self) -> PowerSum:
-        return PowerSum(np.empty(0), np.empty(0))
+    def _terms(self) -> list[Terms]:
+        return []
 
 
 @attrs.frozen(slots=False)
@@ -168,8 +115,8 @@ class Tempered(MemoryKernel):
             self, alpha=check.order("alpha", self.alpha), rate=check.at_least("rate", self.rate, 0)
         )
 
-    def _power_sum(self) -> PowerSum:
-        return PowerSum(np.array([self.alpha]), np.ones(1), self.rate)
+    def _terms(self) -> list[Terms]:
+        return [Terms(np.array([self.alpha]), np.ones(1), self.rate)]
 
 
 @attrs.frozen(slots=False, repr=False)
@@ -181,7 +128,8 @@ class DistributedOrder(MemoryKernel):
     density : callable
         A function ≥ 0 of one order. It may jump, and its integral need not be 1.
     bounds : pair of float
-        The orders outside which the density is zero. Give them for a peak narrower than 0.01.
+        The orders, up to 2, outside which the density is zero. Give them for a peak narrower than
+        0.01 too.
     """
 
     density: Callable[[float], float]
@@ -190,20 +138,21 @@ class DistributedOrder(MemoryKernel):
     def __attrs_post_init__(self) -> None:
         check.function("density", self.density, "of the order")
         bounds = check.array("bounds", self.bounds)
-        if bounds.shape != (2,) or not 0 <= bounds[0] < bounds[1] <= 1:
+        if bounds.shape != (2,) or not 0 <= bounds[0] < bounds[1] <= 2:
             raise ArgumentError(
-                f"bounds must be two increasing orders in [0, 1], got {self.bounds}."
+                f"bounds must be two increasing orders in [0, 2], got {self.bounds}."
             )
         check.store(self, bounds=tuple(bounds.tolist()))
-        self._power_sum()
+        self._terms()
 
-    def _power_sum(self) -> PowerSum:
-        return self._quadrature
+    def _terms(self) -> list[Terms]:
+        return [self._quadrature]
 
     @cached_property
-    def _quadrature(self) -> PowerSum:
+    def _quadrature(self) -> Terms:
         """Gauss rules on panels, halved until they resolve the density."""
         edges = np.linspace(*self.bounds, _FIRST_PANELS + 1)
+        edges = np.union1d(edges, np.clip(1.0, *self.bounds))  # where the kernels change their kind
         panels = list(zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True))
         total = sum(self._panel(*panel)[1].sum() for panel in panels)
         if total == 0:
@@ -225,7 +174,7 @@ class DistributedOrder(MemoryKernel):
             else:
                 panels += [(low, (low + high) / 2), ((low + high) / 2, high)]
         orders, weights = np.concatenate(rules, axis=1)
-        return PowerSum(orders[weights > 0], weights[weights > 0])
+        return Terms(orders[weights > 0], weights[weights > 0])
 
     def _second_opinion(self, low: float, high: float) -> float:
         """Integrate on pieces that crowd to both ends, where a jump hides from a Gauss rule."""
@@ -238,7 +187,9 @@ class DistributedOrder(MemoryKernel):
 
     def _panel(self, low: float, high: float) -> tuple[Array, Array]:
         nodes, weights = _GAUSS
-        orders = np.clip(low + (high - low) * (nodes + 1) / 2, check.TINY, 1 - np.finfo(float).eps)
+        eps = np.finfo(float).eps
+        within = (1 + eps, 2 - eps) if low >= 1 else (check.TINY, 1 - eps)
+        orders = np.clip(low + (high - low) * (nodes + 1) / 2, *within)
         values = [self._at(order) for order in orders.tolist()]
         return orders, np.array(values) * weights * (high - low) / 2
 
@@ -253,11 +204,37 @@ def as_kernel(name: str, alpha: object) -> float | MemoryKernel:
             f"{name} is a dict, {check.show(alpha)}; wrap it in MultiTerm for a sum of "
             "derivatives, or give a list for one order per species."
         )
-    return alpha if isinstance(alpha, MemoryKernel) else check.order(name, alpha)
-
-
-def power_sum(alpha: float | MemoryKernel) -> PowerSum:
-    """Return the common form of a checked order or kernel."""
     if isinstance(alpha, MemoryKernel):
-        return alpha._power_sum()  # noqa: SLF001
-    return PowerSum(np.array([alpha]), np.ones(1))
+        return alpha
+    if not 0 < (order := check.real(name, alpha)) <= 2:
+        raise ArgumentError(
+            f"{name} must lie in (0, 2], got {order}; 1 is classical diffusion, and 2 a wave."
+        )
+    return order
+
+
+def _terms_of(alpha: float | MemoryKernel) -> list[Terms]:
+    if isinstance(alpha, MemoryKernel):
+        return alpha._terms()  # noqa: SLF001
+    return [Terms(np.array([alpha]), np.ones(1))]
+
+
+@lru_cache(maxsize=64)
+def _of_order(alpha: float) -> Derivative:
+    return Derivative(_terms_of(alpha))
+
+
+def derivative_of(alpha: float | MemoryKernel) -> Derivative:
+    """Return the common form of a checked order or kernel."""
+    return Derivative(_terms_of(alpha)) if isinstance(alpha, MemoryKernel) else _of_order(alpha)
+
+
+def power_sum(name: str, alpha: object) -> PowerSum:
+    """Return a user's order or kernel as a single sum of powers."""
+    derivative = derivative_of(as_kernel(name, alpha))
+    if derivative.upper is not None or len(derivative.lower) != 1:
+        raise ArgumentError(
+            f"{name} must have orders in (0, 1] and a single rate of tempering here, got "
+            f"{check.show(alpha)}; take its terms one at a time."
+        )
+    return derivative.lower[0]

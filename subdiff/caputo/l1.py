@@ -14,11 +14,10 @@ from subdiff._types import Array
 from subdiff.caputo.base import ErrorLaw, Memory, RunPlan, StepRule
 from subdiff.caputo.collocation import CollocationMemory
 from subdiff.caputo.exponentials import LEAST_TOL, Ladder, exponential_means
-from subdiff.caputo.history import History, stored_fields
-from subdiff.caputo.kernels import PowerSum
-from subdiff.caputo.scheme import Kernels, KernelScheme
-from subdiff.errors import ArgumentError
-from subdiff.meshes.base import checked_levels
+from subdiff.caputo.history import History, history_fields
+from subdiff.caputo.integral import checked_series
+from subdiff.caputo.power_sums import PowerSum
+from subdiff.caputo.scheme import KernelScheme, kernels_of
 
 
 @attrs.frozen(slots=False)
@@ -45,18 +44,14 @@ class _L1(KernelScheme):
         >>> round(float(sd.FastL1(0.9).differentiate(t, t)[-1]), 10)
         0.9987906108
         """
-        levels, samples = check.increasing("times", times), check.array("values", values)
-        if len(levels) < 2 or samples.shape[:1] != levels.shape:
-            raise ArgumentError(
-                f"values has shape {samples.shape} for {len(levels)} times; "
-                "give at least two times, and one sample per time along the first axis."
-            )
-        levels = checked_levels("times", levels - levels[0])
+        levels, samples = checked_series(times, values)
         shape = samples.shape[1:]
         species = shape[0] if shape and isinstance(self.alpha, tuple) else 0
         memory = self.start(RunPlan(shape, levels.item(-1), levels, species))
         column = (-1, *[1] * (len(shape) - 1)) if shape else ()
-        instant = np.reshape([kernel.instant for kernel in Kernels(self.alpha).all], column)
+        instant = np.reshape(
+            [kernels_of(self).distinct[k].instant for k in kernels_of(self).rows], column
+        )
         result = np.empty(samples.shape)
         result[0] = instant * (samples[1] - samples[0]) / levels[1]
         for n in range(1, len(levels)):
@@ -67,7 +62,7 @@ class _L1(KernelScheme):
         return result
 
     def error_law(self, t_end: float) -> ErrorLaw:
-        return Kernels(self.alpha).linear_law(t_end)
+        return kernels_of(self).linear_law(t_end)
 
 
 @attrs.frozen(slots=False)
@@ -82,10 +77,11 @@ class DirectL1(_L1):
     """
 
     def start(self, plan: RunPlan) -> Memory:
-        return Kernels(self.alpha).start(plan, _DirectMemory)
+        return kernels_of(self).start(plan, _DirectMemory)
 
     def stored_fields(self, plan: RunPlan) -> int:
-        return _FIRST_ROWS if plan.times is None else len(plan.times) - 1
+        rows = _FIRST_ROWS if plan.times is None else len(plan.times) - 1
+        return rows * max(map(len, kernels_of(self).sums()))
 
 
 @attrs.frozen(slots=False)
@@ -111,7 +107,7 @@ class FastL1(_L1):
         check.store(self, tol=check.tolerance("tol", self.tol, LEAST_TOL))
 
     def start(self, plan: RunPlan) -> Memory:
-        return Kernels(self.alpha).start(plan, self._memory)
+        return kernels_of(self).start(plan, self._memory)
 
     def _memory(self, kernel: PowerSum, plan: RunPlan) -> Memory:
         if plan.times is None:
@@ -121,7 +117,7 @@ class FastL1(_L1):
         return _PlannedMemory(kernel, self.tol, plan, plan.times)
 
     def stored_fields(self, plan: RunPlan) -> int:
-        return max(stored_fields(k, self.tol, plan, 1) for k in Kernels(self.alpha).each)
+        return history_fields(kernels_of(self).sums(), self.tol, plan, 1)
 
 
 def kernel_means(kernel: PowerSum, lags: Array, widths: Array) -> Array:

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias, cast
 
 import attrs
 import numpy as np
 
 from subdiff import _checks as check
 from subdiff._describe import Json
-from subdiff._snapshot import Snapshot, include, part_of
-from subdiff._types import Array
-from subdiff.caputo.base import CaputoApproximation, ErrorLaw, Memory, RunPlan, StepRule
-from subdiff.caputo.kernels import Algebraic, MemoryKernel, PowerSum, as_kernel, power_sum
+from subdiff._types import Array, Indices
+from subdiff.caputo.base import CaputoApproximation, ErrorLaw, Memory, RunPlan
+from subdiff.caputo.composite import Nested, PerSpecies, Sum
+from subdiff.caputo.kernels import Algebraic, MemoryKernel, as_kernel, derivative_of
+from subdiff.caputo.power_sums import Derivative, PowerSum, Terms
 from subdiff.errors import ArgumentError
 
 Order: TypeAlias = float | MemoryKernel | Sequence[float | MemoryKernel]
@@ -32,11 +33,12 @@ class KernelScheme(CaputoApproximation):
     alpha: Order
 
     def __attrs_post_init__(self) -> None:
-        each = check.entries(self.alpha)
+        each, limited = check.entries(self.alpha), no_waves(self)
         if each is None:
-            check.store(self, alpha=as_kernel("alpha", self.alpha))
+            check.store(self, alpha=_checked("alpha", self.alpha, limited))
         elif each:
-            check.store(self, alpha=tuple(as_kernel(f"alpha[{i}]", a) for i, a in enumerate(each)))
+            orders = (_checked(f"alpha[{i}]", entry, limited) for i, entry in enumerate(each))
+            check.store(self, alpha=tuple(orders))
         else:
             raise ArgumentError("alpha is empty; give an order, or one per species.")
         if all(isinstance(a, Algebraic) for a in each or [self.alpha]):
@@ -44,43 +46,113 @@ class KernelScheme(CaputoApproximation):
                 "alpha is Algebraic() for every species, so nothing evolves; give one an order."
             )
 
-    def algebraic(self) -> tuple[bool, ...]:
-        each = self.alpha if isinstance(self.alpha, tuple) else ()
-        return tuple(isinstance(entry, Algebraic) for entry in each)
+    def orders(self) -> tuple[float, ...]:
+        return kernels_of(self).orders
 
     def kernel_integrals(self, times: Array) -> Array:
-        return np.array([kernel.moments(times, 1)[:, 0] for kernel in Kernels(self.alpha).all])
+        kernels = kernels_of(self)
+        return np.array([kernel.integrals(times) for kernel in kernels.distinct])[kernels.rows]
 
     def checkpoint_identity(self) -> Json:
         # Values of the kernels, not their names: a density is a function, which has no identity.
-        identity: dict[str, Json] = {
-            "scheme": type(self).__name__,
-            "alpha": self.kernel_integrals(_IDENTIFYING_TIMES).tolist(),
-        }
+        values, kernels = self.kernel_integrals(_IDENTIFYING_TIMES), kernels_of(self)
+        if kernels.top_order > 1:  # a term of order 2 leaves no trace in these
+            sums = [
+                0.0 if k.upper is None else k.upper.coefficients.sum() for k in kernels.distinct
+            ]
+            values = np.column_stack([values, np.array(sums)[kernels.rows]])
+        identity: dict[str, Json] = {"scheme": type(self).__name__, "alpha": values.tolist()}
         return identity | {k: getattr(self, k) for k in ("degree", "tol") if hasattr(self, k)}
 
 
+def _checked(name: str, alpha: object, limited: str) -> float | MemoryKernel:
+    """Check an order or a kernel; ``limited`` names the scheme if it takes none above 1."""
+    if limited and not isinstance(alpha, Mapping):
+        kernel = isinstance(alpha, MemoryKernel)
+        top = (
+            derivative_of(cast(MemoryKernel, alpha)).top_order
+            if kernel
+            else check.real(name, alpha)
+        )
+        if top > 1 or (top <= 0 and not kernel):
+            raise ArgumentError(
+                f"{name} must lie in (0, 1], got {top}; 1 is classical diffusion. {limited} serves "
+                "orders in (0, 1] only, and solve or Collocation of degree 2 or more those up to 2."
+            )
+    return as_kernel(name, alpha)
+
+
+def no_waves(scheme: KernelScheme) -> str:
+    """Return the name of a scheme if it cannot take orders above 1, which need several stages."""
+    degree = getattr(scheme, "degree", None)
+    name = type(scheme).__name__
+    return name if degree is None else f"{name} of degree 1" * (degree == 1)
+
+
+def kernels_of(scheme: KernelScheme) -> Kernels:
+    """Return the kernels of a scheme, which are found once."""
+    kept = vars(scheme)
+    if "_kernels" not in kept:
+        kept["_kernels"] = Kernels(scheme.alpha)
+    kernels: Kernels = kept["_kernels"]
+    return kernels
+
+
+Maker: TypeAlias = Callable[[PowerSum, RunPlan], Memory]
+
+
 class Kernels:
-    """The kernels of a scheme: one for each species, or a single one if all have the same."""
+    """The derivatives of a scheme.
+
+    Attributes
+    ----------
+    distinct : list of Derivative
+        Each that occurs; ``each`` leaves out that of algebraic species.
+    rows : array of int
+        Which of them each species has; a single entry if all have the same.
+    """
 
     def __init__(self, alpha: Order) -> None:
-        self._given = alpha if isinstance(alpha, Sequence) else None
-        each = alpha if isinstance(alpha, Sequence) else (alpha,)
-        self.all = tuple(map(power_sum, each[:1] if all(a == each[0] for a in each) else each))
-        self.each = tuple(kernel for kernel in self.all if kernel.top_order)  # but the algebraic
-        self.top_order = max(kernel.top_order for kernel in self.each)
+        self._count = len(alpha) if isinstance(alpha, Sequence) else None
+        numbers: dict[object, int] = {}
+        given = alpha if isinstance(alpha, Sequence) else (alpha,)
+        rows = [numbers.setdefault(_hashable(a), len(numbers)) for a in given]
+        firsts = {number: a for a, number in zip(given, rows, strict=True)}
+        self.distinct = [derivative_of(a) for a in firsts.values()]
+        self.rows: Indices = np.array(rows if len(numbers) > 1 else [0])
+        self.each = tuple(kernel for kernel in self.distinct if kernel.top_order)
+        self.orders = tuple(self.distinct[k].top_order for k in self.rows.tolist())
+        self.top_order = max(self.orders)
 
-    def start(self, plan: RunPlan, memory: Callable[[PowerSum, RunPlan], Memory]) -> Memory:
+    def sums(self) -> list[list[PowerSum]]:
+        """Return the kernels that each derivative keeps a history for."""
+        return [[*k.lower, *(_nesting(k) if k.upper else ())] for k in self.each]
+
+    def start(self, plan: RunPlan, memory: Maker) -> Memory:
         """Return the memory of a run, given the way to make one for a single kernel."""
-        if self._given is not None and len(self._given) != max(plan.species, 1):
+        if self._count not in (None, max(plan.species, 1)):
             raise ArgumentError(
-                f"alpha has {len(self._given)} entries, but there are {max(plan.species, 1)} "
+                f"alpha has {self._count} entries, but there are {max(plan.species, 1)} "
                 "species; give one order for all, or one for each."
             )
-        if len(self.all) == 1:
-            return memory(self.each[0], plan)
-        single = attrs.evolve(plan, shape=plan.shape[1:], species=0)
-        return _PerSpecies([memory(k, single) if k.top_order else None for k in self.all])
+        if len(self.distinct) == 1:
+            return _memory_of(self.distinct[0], plan, memory)
+        # Checkpoints have a history for each species; otherwise those of one kernel share theirs.
+        groups: list[tuple[int | Indices, Derivative]]
+        if plan.restartable:
+            groups = [(i, self.distinct[k]) for i, k in enumerate(self.rows.tolist())]
+        else:
+            groups = [(np.flatnonzero(self.rows == k), d) for k, d in enumerate(self.distinct)]
+        parts = []
+        for rows, derivative in groups:
+            if derivative.top_order:
+                shape, du0 = (
+                    np.shape(rows) + plan.shape[1:],
+                    None if plan.du0 is None else plan.du0[rows],
+                )
+                own = attrs.evolve(plan, shape=shape, species=sum(np.shape(rows)), du0=du0)
+                parts.append((rows, _memory_of(derivative, own, memory)))
+        return PerSpecies(parts, len(self.rows))
 
     def probes(self, *points: float) -> tuple[float, ...]:
         """Return where in a step its defect is measured, given the points that the scheme needs."""
@@ -89,41 +161,30 @@ class Kernels:
 
     def linear_law(self, t_end: float) -> ErrorLaw:
         """Return the law of L1, which turns into backward Euler as tempered memory fades."""
-        gain = max((1 + k.rate * t_end) ** (1 - k.top_order) for k in self.each)
+        gain = max((1 + k.rate * t_end) ** (1 - k.top_order) for d in self.each for k in d.lower)
         return ErrorLaw(2, self.top_order, gain, self.probes(0.5))
 
 
-class _PerSpecies(Memory):
-    """One memory for each species, with the same stages; None for an algebraic one."""
+def _hashable(alpha: float | MemoryKernel) -> object:
+    """Return a key that equal kernels share; a density may have no hash."""
+    try:
+        hash(alpha)
+    except TypeError:
+        return id(alpha)
+    return alpha
 
-    def __init__(self, parts: list[Memory | None]) -> None:
-        self._count = len(parts)
-        self._parts = {i: part for i, part in enumerate(parts) if part is not None}
 
-    def propose(self, t: float, t_next: float) -> StepRule:
-        return self._joined([part.propose(t, t_next) for part in self._parts.values()])
+def _nesting(derivative: Derivative) -> tuple[PowerSum, PowerSum]:
+    """Split the orders above 1: a single one in two halves, and a sum into u′ and the rest."""
+    orders, coefficients, _ = cast(Terms, derivative.upper)
+    inner = orders / 2 if derivative.plain else np.ones(1)
+    return PowerSum(inner, np.ones(1)), PowerSum(orders - inner, coefficients)
 
-    def rule_at(self, points: tuple[float, ...]) -> StepRule:
-        return self._joined([part.rule_at(points) for part in self._parts.values()])
 
-    def _joined(self, rules: list[StepRule]) -> StepRule:
-        first = rules[0]
-        weights = np.zeros((self._count, *first.weights.shape))
-        history = np.zeros((len(first.history), self._count, *first.history.shape[1:]))
-        for i, rule in zip(self._parts, rules, strict=True):
-            weights[i], history[:, i] = rule.weights, rule.history
-        return StepRule(first.nodes, weights, history, first.power)
-
-    def accept(self, increments: Array) -> None:
-        for i, part in self._parts.items():
-            part.accept(increments[:, i])
-
-    def snapshot(self) -> Snapshot:
-        whole = Snapshot()
-        for i, part in self._parts.items():
-            include(whole, str(i), part.snapshot())
-        return whole
-
-    def restore(self, snapshot: Snapshot) -> None:
-        for i, part in self._parts.items():
-            part.restore(part_of(snapshot, str(i)))
+def _memory_of(derivative: Derivative, plan: RunPlan, memory: Maker) -> Memory:
+    parts = [memory(kernel, plan) for kernel in derivative.lower]
+    if derivative.upper is not None:
+        inner, outer = _nesting(derivative)
+        velocity = np.zeros(plan.shape) if plan.du0 is None else plan.du0
+        parts.append(Nested(memory(inner, plan), memory(outer, plan), inner.top_order, velocity))
+    return parts[0] if len(parts) == 1 else Sum(parts)

@@ -1,0 +1,131 @@
+"""Memories that are made of others: sums, species side by side, and orders above 1."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from subdiff._snapshot import Snapshot, include, part_of
+from subdiff._types import Array, Indices
+from subdiff.caputo.base import Memory, StepRule, lagrange_weights, offsets_of
+
+
+class _Parts(Memory):
+    """Several memories with the same stages, each under a name in checkpoints."""
+
+    def __init__(self, parts: dict[str, Memory]) -> None:
+        self._parts = parts
+
+    def _joined(self, rules: list[StepRule]) -> StepRule:
+        raise NotImplementedError
+
+    def propose(self, t: float, t_next: float) -> StepRule:
+        return self._joined([part.propose(t, t_next) for part in self._parts.values()])
+
+    def rule_at(self, points: tuple[float, ...]) -> StepRule:
+        return self._joined([part.rule_at(points) for part in self._parts.values()])
+
+    def snapshot(self) -> Snapshot:
+        whole = Snapshot()
+        for name, part in self._parts.items():
+            include(whole, name, part.snapshot())
+        return whole
+
+    def restore(self, snapshot: Snapshot) -> None:
+        for name, part in self._parts.items():
+            part.restore(part_of(snapshot, name))
+
+
+class Sum(_Parts):
+    """The sum of several derivatives of one field."""
+
+    def __init__(self, parts: list[Memory]) -> None:
+        super().__init__({f"term {k}": part for k, part in enumerate(parts)})
+
+    def _joined(self, rules: list[StepRule]) -> StepRule:
+        weights, history = rules[0].weights, rules[0].history
+        for rule in rules[1:]:
+            weights, history = weights + rule.weights, history + rule.history
+        return StepRule(rules[0].nodes, weights, history, rules[0].power)
+
+    def accept(self, increments: Array) -> None:
+        for part in self._parts.values():
+            part.accept(increments)
+
+
+class PerSpecies(_Parts):
+    """A memory for each species or group of them, of so many; algebraic ones have none."""
+
+    def __init__(self, parts: list[tuple[int | Indices, Memory]], count: int) -> None:
+        super().__init__({str(np.min(rows)): part for rows, part in parts})
+        self._rows, self._count = [rows for rows, _ in parts], count
+
+    def _joined(self, rules: list[StepRule]) -> StepRule:
+        first, own = rules[0], 1 + np.ndim(self._rows[0])
+        weights = np.zeros((self._count, *first.weights.shape))
+        history = np.zeros((len(first.history), self._count, *first.history.shape[own:]))
+        for rows, rule in zip(self._rows, rules, strict=True):
+            weights[rows], history[:, rows] = rule.weights, rule.history
+        return StepRule(first.nodes, weights, history, first.power)
+
+    def accept(self, increments: Array) -> None:
+        for rows, part in zip(self._rows, self._parts.values(), strict=True):
+            part.accept(increments[:, rows])
+
+
+class Nested(_Parts):
+    """A derivative of order above 1: an outer one of w = D^β (u - t u′(0)), which starts at 0.
+
+    Like u, w is a polynomial on each step, through its values at the stages. The last stage must be
+    the end of the step.
+    """
+
+    def __init__(self, inner: Memory, outer: Memory, order: float, velocity: Array) -> None:
+        super().__init__({"inner": inner, "outer": outer})
+        self._inner, self._outer, self._order = inner, outer, order
+        self._velocity, self._w = velocity, np.zeros(velocity.shape)
+        self._t = self._step = 0.0
+
+    def _rise(self, rule: StepRule) -> Array:
+        """Return by how much w exceeds its first value at the points of a rule, if u stays put."""
+        rise = rule.history - self._w
+        if self._velocity.any():
+            times = self._t + np.array(offsets_of(rule.nodes, self._t, self._step, rule.power))
+            factors = times ** (1 - self._order) * special.rgamma(2 - self._order)
+            rise -= np.multiply.outer(factors, self._velocity)
+        return rise
+
+    def propose(self, t: float, t_next: float) -> StepRule:
+        self._t, self._step = t, t_next - t
+        inner, outer = self._inner.propose(t, t_next), self._outer.propose(t, t_next)
+        self._stages = StepRule(inner.nodes, inner.weights, self._rise(inner), inner.power)
+        self._scale = float(np.abs(outer.weights.diagonal()).min())
+        return self._through(outer, outer.weights)
+
+    def _through(self, outer: StepRule, weights: Array) -> StepRule:
+        history = outer.history + np.tensordot(weights, self._stages.history, 1)
+        return StepRule(outer.nodes, weights @ self._stages.weights, history, outer.power)
+
+    def rule_at(self, points: tuple[float, ...]) -> StepRule:
+        # Between the stages D^β u is not w. That defect counts too, in the outer one's units.
+        inner, outer = self._inner.rule_at(points), self._outer.rule_at(points)
+        own = self._scale * lagrange_weights(self._stages.nodes, np.array(points))
+        rule = self._through(outer, outer.weights - own)
+        rule.weights += self._scale * inner.weights
+        rule.history += self._scale * self._rise(inner)
+        return rule
+
+    def accept(self, increments: Array) -> None:
+        rises = np.tensordot(self._stages.weights, increments, 1) + self._stages.history
+        self._inner.accept(increments)
+        self._outer.accept(rises)
+        self._w = self._w + rises[-1]
+
+    def snapshot(self) -> Snapshot:
+        whole = super().snapshot()
+        whole.fields.update(w=self._w, velocity=self._velocity)
+        return whole
+
+    def restore(self, snapshot: Snapshot) -> None:
+        super().restore(snapshot)
+        self._w, self._velocity = snapshot.fields["w"], snapshot.fields["velocity"]

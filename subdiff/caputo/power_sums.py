@@ -1,0 +1,167 @@
+"""The common form of all kernels: sums of powers of t, which may be tempered."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy import special
+
+from subdiff._types import Array
+
+_UNDAMPED = 1e-17  # a decay this small changes no digit, and 0 would divide by zero
+_FEW_POWERS = 7  # Legendre polynomials up to so many lose little by being written in powers
+_DEAD, _JACOBI_POINTS = 40.0, 40  # e-folds after which a tempered kernel is cut; its Gauss rule
+
+
+class Terms(NamedTuple):
+    """The derivative Σ_i coefficients[i] D^orders[i], with its kernel tempered at a rate."""
+
+    orders: Array
+    coefficients: Array
+    rate: float = 0.0
+
+
+class PowerSum:
+    """The kernel e^(-rate t) Σ_i c_i t^(-α_i) / Γ(1 - α_i), with orders up to 1.
+
+    A term of order 1 is the Dirac mass at t = 0: it has a local weight and no history.
+    """
+
+    def __init__(self, orders: Array, coefficients: Array, rate: float = 0.0) -> None:
+        self.top_order = float(orders.max())
+        self.instant = float(coefficients[orders == 1].sum())
+        self.orders = orders[orders < 1]
+        self.rate = rate
+        coefficients = coefficients[orders < 1]
+        self._amplitudes: Array = coefficients * special.rgamma(1 - self.orders)
+        # t^-α / Γ(1 - α) = (sin πα / π) ∫ θ^(α - 1) e^(-θt) dθ
+        sines = np.sin(np.pi * np.minimum(self.orders, 1 - self.orders))
+        self.spectrum: Array = coefficients * sines / np.pi
+        self._unit_moments: dict[int, Array] = {}
+
+    def values(self, t: Array) -> Array:
+        """Return k(t), for t > 0."""
+        values: Array = (t[..., None] ** -self.orders).dot(self._amplitudes)
+        return values * np.exp(-self.rate * t) if self.rate else values
+
+    def legendre_moments(self, t: Array, count: int) -> Array:
+        """Return ∫_0^t k(r) P_m(1 - 2r/t) dr for m < count, along a new last axis.
+
+        For t^-α it is t^(1 - α) (α)_m / (1 - α)_(m + 1), in Pochhammer's symbols.
+        """
+        if self.rate:
+            return self._tempered_moments(t, count)
+        if count not in self._unit_moments:
+            m, orders = np.arange(count), self.orders[:, None]
+            ratios = np.cumprod(np.where(m, orders + m - 1, 1.0) / (1 - orders + m), axis=1)
+            self._unit_moments[count] = self._amplitudes[:, None] * ratios
+        moments: Array = (t[..., None] ** (1 - self.orders)).dot(self._unit_moments[count])
+        return moments + self.instant if self.instant else moments
+
+    def _tempered_moments(self, t: Array, count: int) -> Array:
+        if count <= _FEW_POWERS:
+            return np.asarray(self.moments(t, count) @ legendre_in_powers(count))
+        reach, moments = (
+            np.minimum(t, _DEAD / self.rate)[..., None],
+            np.full((*t.shape, count), self.instant),
+        )
+        for order, amplitude in zip(self.orders.tolist(), self._amplitudes, strict=True):
+            points, weights = _jacobi_rule(order)
+            weights = (
+                amplitude * reach ** (1 - order) * weights * np.exp(-self.rate * reach * points)
+            )
+            values = legendre.legvander(1 - 2 * reach * points / t[..., None], count - 1)
+            moments += (weights[..., None, :] @ values)[..., 0, :]
+        return moments
+
+    def moments(self, t: Array, count: int) -> Array:
+        """Return ∫_0^t k(r) (r/t)^m dr for m < count, along a new last axis."""
+        powers = (1 - self.orders)[:, None] + np.arange(count)
+        terms = self._amplitudes * t[..., None] ** (1 - self.orders)
+        if self.rate:
+            moments = np.einsum("...i,...im->...m", terms, _damped(powers, self.rate * t))
+        else:
+            moments = terms @ (1 / powers)
+        moments[..., 0] += self.instant
+        return np.asarray(moments)
+
+    def undamped_means(self, lags: Array, widths: Array) -> Array:
+        """Return the mean of the kernel with rate 0 over [lag, lag + width], for lags > 0."""
+        means = np.zeros(np.broadcast_shapes(lags.shape, widths.shape))
+        # Written as a difference of two powers, this cancels to 0 on strongly graded meshes.
+        growth = np.log1p(widths / lags)
+        for power, amplitude in zip(1 - self.orders, self._amplitudes, strict=True):
+            means += amplitude / power * lags**power * np.expm1(power * growth)
+        return means / widths
+
+
+def _damped(powers: Array, decay: Array) -> Array:
+    """Return ∫_0^1 ρ^(power - 1) e^(-decay ρ) dρ."""
+    x = np.maximum(decay, _UNDAMPED)[..., None, None]
+    return np.asarray(special.gammainc(powers, x) * special.gamma(powers) * x**-powers)
+
+
+@lru_cache
+def legendre_in_powers(count: int) -> Array:
+    """Return the coefficient of ρ^k in P_m(1 - 2ρ), at [k, m]."""
+    rows = [
+        [(-1) ** k * math.comb(m + k, k) * math.comb(m, k) for m in range(count)]
+        for k in range(count)
+    ]
+    return np.array(rows, float)
+
+
+@lru_cache
+def _jacobi_rule(order: float) -> tuple[Array, Array]:
+    """Return the Gauss rule of [0, 1] for the weight ρ^-order, as Golub and Welsch find it."""
+    n, b = np.arange(_JACOBI_POINTS), -order
+    main = np.where(n, b * b / ((2 * n + b) * (2 * n + b + 2)), b / (b + 2))
+    n = n[1:]
+    beside = 2 * n * (n + b) / (2 * n + b) / np.sqrt((2 * n + b) ** 2 - 1)
+    points, vectors = np.linalg.eigh(np.diag(main) + np.diag(beside, -1))
+    return (points + 1) / 2, vectors[0] ** 2 / (1 - order)
+
+
+class Derivative:
+    """All that stands on the left of one species' equation; nothing, if that is algebraic.
+
+    Attributes
+    ----------
+    lower : tuple of PowerSum
+        The terms of orders up to 1, one for each rate.
+    upper : Terms or None
+        Those of higher orders.
+    """
+
+    def __init__(self, terms: Iterable[Terms]) -> None:
+        by_rate: dict[float, list[Array]] = {}
+        for orders, coefficients, rate in terms:
+            by_rate.setdefault(rate, []).append(np.array([orders, coefficients]))
+        joined = {rate: np.hstack(parts) for rate, parts in sorted(by_rate.items())}
+        self.lower = tuple(
+            PowerSum(both[0, both[0] <= 1], both[1, both[0] <= 1], rate)
+            for rate, both in joined.items()
+            if both[0].min() <= 1
+        )
+        self.top_order = max((float(both[0].max()) for both in joined.values()), default=0.0)
+        self.upper = Terms(*joined[0.0][:, joined[0.0][0] > 1]) if self.top_order > 1 else None
+        self.rate = max(joined, default=0.0)
+        self.instant = sum(kernel.instant for kernel in self.lower)
+        self.plain = not self.rate and sum(both.shape[1] for both in joined.values()) == 1
+
+    def moments(self, t: Array, count: int) -> Array:
+        """Return `PowerSum.moments` of the terms of orders up to 1."""
+        return sum((kernel.moments(t, count) for kernel in self.lower), np.zeros((*t.shape, count)))
+
+    def integrals(self, t: Array) -> Array:
+        """Return the derivative of the function t, which is the integral of the kernel."""
+        found = self.moments(t, 1)[..., 0]
+        if self.upper is not None:
+            orders, coefficients, _ = self.upper
+            found += t[..., None] ** (1 - orders) @ (coefficients * special.rgamma(2 - orders))
+        return found
