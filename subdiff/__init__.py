@@ -5,6 +5,8 @@ modules are the package's own business.
 """
 
 from subdiff import analysis
+from subdiff._ivp.result import IvpSolution
+from subdiff._ivp.solve import solve_ivp
 from subdiff._snapshot import Snapshot
 from subdiff._solve import solve
 from subdiff._types import Array, Coordinates, Matrix, Values, Vector
@@ -13,6 +15,7 @@ from subdiff.caputo.alikhanov import Alikhanov
 from subdiff.caputo.base import CaputoApproximation, ErrorLaw, Memory, RunPlan, StepRule
 from subdiff.caputo.collocation import Collocation
 from subdiff.caputo.exponentials import SumOfExponentials, sum_of_exponentials
+from subdiff.caputo.integral import fractional_integral
 from subdiff.caputo.kernels import Algebraic, DistributedOrder, MemoryKernel, MultiTerm, Tempered
 from subdiff.caputo.l1 import DirectL1, FastL1
 from subdiff.errors import (
@@ -34,7 +37,9 @@ from subdiff.nonlinearities.check import check_derivative
 from subdiff.nonlinearities.standard import AllenCahn, Fisher, Linear, Reaction
 from subdiff.observers.base import Observer, State
 from subdiff.observers.checkpoint import Checkpoint
+from subdiff.observers.event import Event
 from subdiff.observers.netcdf import NetCDFWriter
+from subdiff.observers.polynomial import StepPolynomial
 from subdiff.observers.progress import Progress
 from subdiff.observers.series import Average, ErrorNorm, Flux, Integral, Probes
 from subdiff.solution import Solution, Stats, TimeSeries
@@ -88,6 +93,7 @@ __all__ = [
     "Domain",
     "ErrorLaw",
     "ErrorNorm",
+    "Event",
     "FastL1",
     "Fisher",
     "Flux",
@@ -96,6 +102,7 @@ __all__ = [
     "Grid",
     "Inflow",
     "Integral",
+    "IvpSolution",
     "KrylovSolver",
     "Laplacian",
     "Linear",
@@ -134,6 +141,7 @@ __all__ = [
     "Stats",
     "StepController",
     "StepError",
+    "StepPolynomial",
     "StepRule",
     "Stepper",
     "SubdiffError",
@@ -150,6 +158,8 @@ __all__ = [
     "__version__",
     "analysis",
     "check_derivative",
+    "fractional_integral",
     "solve",
+    "solve_ivp",
     "sum_of_exponentials",
 ]

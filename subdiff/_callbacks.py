@@ -6,6 +6,8 @@ import dis
 import inspect
 import traceback
 from collections.abc import Callable
+from functools import lru_cache
+from types import CodeType
 
 from subdiff.errors import ArgumentTypeError, is_ours, warn_accuracy
 
@@ -13,6 +15,9 @@ from subdiff.errors import ArgumentTypeError, is_ours, warn_accuracy
 _SOLUTION = {"u", "uh", "u_h", "c", "conc", "concentration", "temperature", "sol", "solution"}
 _MEANINGS = {"x": "the coordinates x", "t": "the time t"}
 
+# With these a function can find a parameter by its name, as numexpr's evaluate does.
+_BY_NAME = frozenset({"locals", "vars", "eval", "exec", "evaluate", "_getframe"})
+_TRACES = frozenset({"append", "add", "extend", "update", "write", "print", "next"})
 _WHOLE = "It gets the values at all nodes at once, as arrays, so"
 _TUPLE = "{x} is a tuple of coordinate arrays, so write x[0], in one dimension too."
 # Parts of the messages of NumPy and Python, and the remedy.
@@ -98,15 +103,24 @@ def may_read(function: Callable[..., object], position: int) -> bool:
         function, position = function.__func__, position + 1
     if not inspect.isfunction(function) or position >= (code := function.__code__).co_argcount:
         return True
+    return _reads(code, position)
+
+
+@lru_cache(maxsize=256)
+def _reads(code: CodeType, position: int) -> bool:
     name = code.co_varnames[position]
-    if name in code.co_cellvars or {
-        "locals",
-        "vars",
-        "eval",
-        "exec",
-        "evaluate",
-        "_getframe",
-    } & set(code.co_names):
-        return True  # it may be found by its name, as numexpr's evaluate does
+    if name in code.co_cellvars or _BY_NAME.intersection(code.co_names):
+        return True
     operands = (step.argval for step in dis.get_instructions(code) if "FAST" in step.opname)
     return any(name == used or (isinstance(used, tuple) and name in used) for used in operands)
+
+
+def has_effects(function: Callable[..., object]) -> bool:
+    """Tell whether a function may leave a trace of its calls, as far as its own code shows."""
+    return not inspect.isfunction(function) or _stores(function.__code__)
+
+
+@lru_cache(maxsize=256)
+def _stores(code: CodeType) -> bool:
+    stores = (step.opname for step in dis.get_instructions(code) if "STORE" in step.opname)
+    return any("FAST" not in name for name in stores) or bool(_TRACES.intersection(code.co_names))

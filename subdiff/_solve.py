@@ -10,6 +10,7 @@ import attrs
 from numpy.typing import ArrayLike
 
 from subdiff import _checks as check
+from subdiff._search.problem import Problem
 from subdiff._search.search import Search
 from subdiff._types import SpaceData, TimeData
 from subdiff.caputo.collocation import Collocation
@@ -19,12 +20,18 @@ from subdiff.meshes.adaptive import AdaptiveMesh
 from subdiff.nonlinearities.base import Nonlinearity
 from subdiff.observers.base import Observer
 from subdiff.solution import Solution
+from subdiff.solvers.auto import AutoSolver
 from subdiff.solvers.base import LinearSolver
 from subdiff.space.base import SpatialOperator
+from subdiff.space.species import nonlinear_form
 from subdiff.stepper import Stepper
 
-# The higher degree pays where calls cost more than arithmetic, and for many digits.
-_FEW_UNKNOWNS, _TIGHT = 4000, 2e-8
+# A higher degree pays where calls cost more than arithmetic, and for many digits. These are the
+# degrees for up to so many unknowns: at least, and beyond the digits of rtol; and the most.
+_DEGREES = {4000: (7, 1, 13), math.inf: (5, -1, 11)}
+_ANYWHERE = 7  # a higher degree needs a single order, and solves that are all but exact
+_FOR_WAVES = 9  # the most for orders above 1, whose weights magnify rounding twice
+_DIGITS_OF_ATOL = 6  # are supposed where there is no rtol
 _LEAST_STEPS = 3  # the data are searched anyway, so a run that is nearly steady needs no more
 _LEAST_SPACE_RTOL = 1e-12  # two runs agree no better than that, for their rounding
 _IN_TIME, _LEAST_RTOL = 0.1, 1e-13  # of space_rtol, so that the estimate covers the whole error
@@ -40,7 +47,7 @@ def solve(
     nonlinearity: Nonlinearity | None = None,
     source: TimeData | None = None,
     rtol: float = 1e-6,
-    atol: float | None = None,
+    atol: float | Sequence[float] | None = None,
     breakpoints: ArrayLike = (),
     save_at: ArrayLike | None = None,
     observers: Sequence[Observer] = (),
@@ -48,6 +55,7 @@ def solve(
     longest_step: float | None = None,
     solver: LinearSolver | None = None,
     space_rtol: float | None = None,
+    du0: SpaceData | None = None,
 ) -> Solution:
     """Solve D^α u = A u + f(u, x, t) + g(x, t) to a tolerance in time, and if asked in space.
 
@@ -59,10 +67,10 @@ def solve(
     ----------
     operator : SpatialOperator
         A, with its grid and boundary conditions.
-    u0, save_at
+    u0, save_at, du0
         As for `Stepper.run`.
     alpha : float, MemoryKernel, or a sequence of these
-        The order α in (0, 1] or a kernel; for several species, one for all or one for each.
+        The order α in (0, 2] or a kernel; for several species, one for all or one for each.
     t_end, rtol, atol, breakpoints, max_steps, longest_step
         As for `AdaptiveMesh`.
     nonlinearity, source, observers, solver
@@ -107,20 +115,37 @@ def solve(
         observers=observers,
     )
     if space_rtol is None:
-        return _tuned(stepper, mesh, alpha).run(u0, save_at)
+        return _tuned(stepper, mesh, alpha).run(u0, save_at, du0)
     tuned = partial(_tuned, mesh=mesh, alpha=alpha)
-    return Search(stepper, tuned, FastL1(alpha), u0, save_at, space_rtol).run()
+    sketcher = FastL1(alpha) if max(stepper.caputo.orders()) <= 1 else Collocation(alpha, 2)
+    return Search(Problem(stepper, tuned, u0, du0), sketcher, save_at, space_rtol).run()
 
 
 def _tuned(stepper: Stepper, mesh: AdaptiveMesh, alpha: Order) -> Stepper:
     """Return the fastest stepper for the tolerance, unless somebody may resume its run."""
     if any(observer.output_kind == "checkpoint" for observer in stepper.observers):
         return stepper
-    grid, species = stepper.operator.grid, max(len(stepper.operator.species), 1)
-    few = species * math.prod(grid.communicator.whole_shape(grid.shape)) <= _FEW_UNKNOWNS
-    degree = 7 if few or 0 < mesh.rtol < _TIGHT else 5
     if mesh.longest_step is None and mesh.max_steps > 2 * (len(mesh.times) + _LEAST_STEPS):
         mesh = attrs.evolve(mesh, longest_step=mesh.t_end / _LEAST_STEPS)
     newton_tol = max(_NEWTON * mesh.rtol, check.LEAST_RTOL) if mesh.rtol else None
-    caputo = Collocation(alpha, degree, powers=True)
+    caputo = Collocation(alpha, _degree(stepper, mesh.rtol), powers=True)
     return attrs.evolve(stepper, mesh=mesh, caputo=caputo, newton_tol=newton_tol)
+
+
+def _degree(stepper: Stepper, rtol: float) -> int:
+    operator, grid = stepper.operator, stepper.operator.grid
+    count = max(len(operator.species), 1)
+    unknowns = count * math.prod(grid.communicator.whole_shape(grid.shape))
+    least, beyond, most = next(rule for limit, rule in _DEGREES.items() if unknowns <= limit)
+    digits = round(-math.log10(rtol)) if rtol else _DIGITS_OF_ATOL
+    degree = min(max(digits + beyond, least), most)
+    if max(stepper.caputo.orders()) > 1:
+        degree = min(degree, _FOR_WAVES)
+    if degree <= _ANYWHERE:
+        return degree
+    form, default = nonlinear_form(operator), type(stepper.solver) is AutoSolver
+    plain = len(stepper.caputo.orders()) == 1 and not grid.communicator.distributed
+    if not (default and plain and operator.mass() is None and (form is None or form.is_linear())):
+        return _ANYWHERE
+    exact = len(grid.shape) == 1 or all(operator.axis_matrices(i) for i in range(count))
+    return degree if exact else _ANYWHERE

@@ -16,8 +16,10 @@ from subdiff._loop.equation import Equation
 from subdiff._loop.integrator import Integrator
 from subdiff._loop.notifier import Notifier
 from subdiff._loop.run import Run
-from subdiff._types import FilePath, SpaceData, TimeData
+from subdiff._loop.trajectory import initial_field, kept_velocity
+from subdiff._types import Array, FilePath, SpaceData, TimeData
 from subdiff.caputo.base import CaputoApproximation, RunPlan
+from subdiff.errors import ArgumentError
 from subdiff.failures import StepError
 from subdiff.meshes.base import TimeMesh
 from subdiff.nonlinearities.base import Nonlinearity
@@ -129,7 +131,9 @@ class Stepper:
                 self, newton_tol=check.tolerance("newton_tol", self.newton_tol, check.LEAST_RTOL)
             )
 
-    def run(self, u0: SpaceData, save_at: ArrayLike | None = None) -> Solution:
+    def run(
+        self, u0: SpaceData, save_at: ArrayLike | None = None, du0: SpaceData | None = None
+    ) -> Solution:
         """Solve from t = 0 to the end of the mesh.
 
         Parameters
@@ -140,6 +144,8 @@ class Stepper:
         save_at : array_like, optional
             Increasing times at which to keep the field, by default the last alone. They are
             interpolated at the order of the scheme, and do not change the steps.
+        du0 : float, array or callable, optional
+            u′(0), given as ``u0`` is. Orders above 1 need it; its other entries are ignored.
 
         Returns
         -------
@@ -151,7 +157,7 @@ class Stepper:
             If a step cannot be taken. The error holds the results so far.
         """
         with self.operator.grid.communicator.together():
-            run = self._assemble(save_at, resumed=False)
+            run = self._assemble(save_at, False, self._velocity(du0))
             run.begin(u0)
         return _march(run)
 
@@ -184,22 +190,34 @@ class Stepper:
             If the equation or the observers of its series differ from those of the stored run.
         """
         with self.operator.grid.communicator.together():
-            run = self._assemble(save_at, resumed=True)
+            run = self._assemble(save_at, True, None)
             run.resume(path)
         return _march(run)
 
-    def _assemble(self, save_at: ArrayLike | None, resumed: bool) -> Run:
+    def _velocity(self, du0: object) -> Array | None:
+        """Return the field u′(0), if the orders need it."""
+        orders = self.caputo.orders()
+        if max(orders) <= 1:
+            return None
+        if du0 is None:
+            raise ArgumentError(
+                f"alpha has the order {max(orders):g}, which needs u′(0) as well; give du0, which "
+                "is 0 for a start from rest."
+            )
+        return initial_field("du0", kept_velocity(du0, orders), self.operator)
+
+    def _assemble(self, save_at: ArrayLike | None, resumed: bool, du0: Array | None) -> Run:
         """Make the objects of one run, once it is known to fit in memory."""
         operator, caputo, comm = self.operator, self.caputo, self.operator.grid.communicator
         clock, notifier = clock_for(self.mesh), Notifier(self.observers, comm)
         restartable = resumed or notifier.checkpoints
         plan = RunPlan(
-            operator.shape, clock.t_end, clock.schedule, len(operator.species), restartable
+            operator.shape, clock.t_end, clock.schedule, len(operator.species), restartable, du0
         )
         check_capacity(caputo, plan, save_at, self.observers, comm)
         times = None if save_at is None else check.within_run("save_at", save_at, clock.t_end)
         keep_heap_warm(plan)
-        equation = Equation(operator, self.nonlinearity, self.source, caputo.algebraic())
+        equation = Equation(operator, self.nonlinearity, self.source, caputo.orders())
         integrator = Integrator(equation, caputo, self.solver, self.newton_tol, clock, plan)
         names = (field.name for field in attrs.fields(Stepper) if field.name != "observers")
         settings = {name: describe(getattr(self, name)) for name in names}

@@ -45,7 +45,7 @@ class AccuracyWatch:
     def begin(self, u: Array) -> None:
         """Note the range of the first field: what is left of its roughness later is no layer."""
         self._extent = self._space.extents(u)
-        if self._equation.nonlinear is not None:
+        if self._equation.nonlinear is not None and not self._space.lone:
             self._places = near_jumps(self._space, u)
 
     def note_error(self, t: float, errors: Array, u: Array) -> None:
@@ -77,7 +77,7 @@ class AccuracyWatch:
 
     def check_layers(self, u: Array, t: float) -> None:
         """Warn if a field that was asked for has a layer that the grid cannot show."""
-        if self._layer_seen or t == 0:
+        if self._layer_seen or t == 0 or self._space.lone:
             return
         found = None
         with suppress(StepError), np.errstate(all="ignore"):  # a term may be singular at this time

@@ -54,6 +54,8 @@ class Equation:
         Whether the whole equation is linear, with constant coefficients.
     algebraic : array of bool
         Which species have no time derivative.
+    swings : bool
+        Whether a whole species may well pass through zero, as a wave or a single number does.
     coupled : bool
         Whether species may drive each other through more than f, so that f′ bounds no growth.
     """
@@ -63,7 +65,7 @@ class Equation:
         operator: SpatialOperator,
         nonlinearity: Nonlinearity | None,
         source: object,
-        algebraic: Sequence[bool] = (),
+        orders: Sequence[float] = (1.0,),
     ) -> None:
         self.operator, self.nonlinearity, self.source = operator, nonlinearity, source
         self.space = space = Discretization(operator)
@@ -75,8 +77,12 @@ class Equation:
             raise ArgumentError(f"a {type(operator).__name__} does not run under MPI; use a Grid.")
         self.timed_transport = self.nonlinear is not None and self.nonlinear.depends_on_time()
         self.linear, self.has_fluxes = nonlinearity is None and not self.nonlinear, form is not None
-        self.algebraic: Mask = np.resize(np.array(algebraic or [False]), space.count)
-        self.coupled = bool(self.algebraic.any()) or (form is operator and space.count > 1)
+        self.orders: Array = np.resize(np.array(orders, float), space.count)
+        self.algebraic: Mask = self.orders == 0
+        self.waves = max(orders) > 1
+        self.swings = space.lone or self.waves
+        several = space.count > 1 and (form is operator or self.waves)
+        self.coupled = bool(self.algebraic.any()) or several
         self._differenced = nonlinearity is not None and is_differenced(nonlinearity)
         self._known: tuple[Array, float, Array] | None = None  # f, for the very next call
         capacities = operator.capacities()
@@ -84,6 +90,8 @@ class Equation:
         if capacities is not None:
             self._shares = 1 / check.field("capacities", capacities, self._shape, self._lead)
         self._seams = Seams((), (), self._x)
+        own = getattr(type(nonlinearity), "value_each", Nonlinearity.value_each)
+        self.in_batches = own is not Nonlinearity.value_each and capacities is None
         self._steady_source = None if source is None or _data.varies(source) else self._g(0.0)
 
     def find_seams(self, u: Array, times: list[float]) -> None:
@@ -101,7 +109,7 @@ class Equation:
         if _data.varies(self.source):
             samples += [partial(self._source, t) for t in times]
         if across := jumping_axes(grid.axes, self._x, samples):
-            self._seams = Seams(grid.axes, across, self._x)
+            self._seams, self.in_batches = Seams(grid.axes, across, self._x), False
 
     def validate(self, u: Array, t: float) -> None:
         """Call the user's functions once, so that a wrong shape is found before any work."""
@@ -126,6 +134,20 @@ class Equation:
                 return known[2]
         f = self._seams.mean(self._f, u, t)
         return f if self._shares is None else f * self._shares
+
+    def f_each(self, fields: Array, times: Sequence[float]) -> Array:
+        """Return `f` for a stack of fields, each at its time, if it comes ``in_batches``."""
+        return cast(Nonlinearity, self.nonlinearity).value_each(
+            check.locked(fields), self._x, times
+        )
+
+    def jacobians(self, fields: Array, times: Sequence[float]) -> list[Jacobian] | None:
+        """Return `jacobian` for a stack of fields, if the nonlinearity gives them all at once."""
+        if not self.in_batches:
+            return None
+        stack = cast(Nonlinearity, self.nonlinearity).derivative_each(fields, self._x, times)
+        low, high = self.space.range(stack)
+        return [Jacobian(values, low, high) for values in stack] if high - low < math.inf else None
 
     def _f(self, u: Array, t: float, x: Coordinates) -> Array:
         name, f = "the nonlinearity's value", cast(Nonlinearity, self.nonlinearity).value

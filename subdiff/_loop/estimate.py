@@ -11,21 +11,26 @@ import math
 
 import numpy as np
 
+from subdiff._checks import TINY
 from subdiff._loop.equation import Equation
 from subdiff._loop.linear import LinearSystems
 from subdiff._loop.onset import Onset
 from subdiff._loop.relax import relax
 from subdiff._loop.residual import Residual
 from subdiff._loop.scan import Scan
-from subdiff._loop.step import Step
+from subdiff._loop.step import Step, combine
 from subdiff._loop.tolerance import Tolerances
 from subdiff._types import Array
-from subdiff.caputo.base import ErrorLaw, Memory
+from subdiff.caputo.base import ErrorLaw, Memory, StepRule
 from subdiff.solvers.base import pointwise
 
 _DIGITS = 1e-4  # the relative error of a solve that only serves an estimate
 _DOUBTFUL = 10.0  # times the tolerance: a step that had to be taken with more is warned of
 _SHOOTING = 2.0  # the factor by which a solution grows in a step while it has no size of its own
+_SWING = 0.2  # of the largest value in a step: the least that its end counts for near a zero
+# Noise in a defect: this share of the magnitudes of its terms, and so many times what is left at the
+# stages.
+_NOISE, _OF_STAGES = 4e-15, 4.0
 _HUGE = 1e30  # an error that stands for infinity and NaN
 
 
@@ -50,6 +55,7 @@ class Estimator:
         self._equation, self._space, self._systems = equation, equation.space, systems
         self._tolerances, self._law = tolerances, law
         self._scan, self._onset = Scan(equation, t_end, tolerances.for_data), Onset(equation, t_end)
+        self._t_end = t_end
         self._speeds = np.zeros(1)  # the largest |u'| of each species in the last step accepted
 
     def error(self, step: Step, memory: Memory) -> float:
@@ -57,7 +63,12 @@ class Estimator:
         tolerances, attempt, probes = self._tolerances, step.attempt, self._law.probes
         if not tolerances.adaptive:
             return 0.0
+        if attempt.t == 0 and attempt.rule.power < 1:
+            # The first stage comes at once, and before it even rounding has a singular derivative.
+            probes = tuple(p for p in probes if p > attempt.rule.nodes[0] / 4) or probes
         sizes, peaks = self._errors(step, memory, probes), self._space.peaks(step.u_next)
+        if self._equation.swings:
+            peaks = np.maximum(peaks, _SWING * self._space.peaks(attempt.u + step.increments))
         tolerances.scales = np.where(tolerances.scales > 0, tolerances.scales, peaks)  # from rest
         expected = self._expected(step, peaks)
         # Time itself is rounded: no step can be asked to do better than u changes in that much.
@@ -85,12 +96,41 @@ class Estimator:
     def _errors(self, step: Step, memory: Memory, points: tuple[float, ...]) -> Array:
         """Return the largest error of each species at these points."""
         attempt, fixed = step.attempt, self._space.fixed
-        errors = self._smoothed(step, defects(self._equation, step, memory, points))
+        rule = memory.rule_at(points)
+        left_over = Residual(self._equation, attempt, rule)(step.increments, step.offsets(points))
+        if self._equation.waves:
+            left_over = self._with_consequences(step, rule, left_over)
+        errors = self._smoothed(step, left_over)
         gaps = self._space.boundary_gaps(attempt.u, attempt.times(points))
         if gaps is not None or step.increments.reshape(len(step.increments), -1)[:, fixed].any():
             offsets = step.offsets(points).reshape(len(points), -1)[:, fixed]
             errors.reshape(len(points), -1)[:, fixed] = offsets if gaps is None else offsets - gaps
         return self._space.peaks(errors)
+
+    def _with_consequences(self, step: Step, rule: StepRule, left_over: Array) -> Array:
+        """Magnify the defects of orders above 1 by what they do to u after the step.
+
+        A short step hardly moves u, but leaves an error in u′. That acts until the slowest mode
+        turns round, or u has outgrown its size. What is mere rounding is not magnified, as no
+        shorter step would lessen it.
+        """
+        space, attempt = self._space, step.attempt
+        orders = np.maximum(self._equation.orders, 1.0)
+        rates = space.decays if self._equation.nonlinear is None else np.zeros(space.count)
+        lasting = np.minimum(self._t_end, np.maximum(rates, TINY) ** (-1 / orders))
+        sizes = np.maximum(self._tolerances.scales, space.peaks(step.u_next))
+        steps = np.minimum(
+            lasting / (attempt.t_next - attempt.t), sizes / (space.peaks(step.increments) + TINY)
+        )
+        factors = np.maximum(steps, 1.0) ** (orders - 1)
+        if factors.max() == 1:
+            return left_over
+        terms = combine(np.abs(rule.weights), np.abs(step.increments)) + np.abs(rule.history)
+        at_stages = Residual(self._equation, attempt, attempt.rule)(step.increments)
+        noise = _NOISE * terms * space.mass_diagonal
+        noise += space.by_species(_OF_STAGES * space.peaks(at_stages))
+        clear = left_over - left_over.clip(-noise, noise)
+        return np.asarray(left_over + clear * space.by_species(factors - 1))
 
     def _smoothed(self, step: Step, left_over: Array) -> Array:
         """Return (shift - f′ - A)⁻¹ of each of some defects."""

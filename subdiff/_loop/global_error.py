@@ -17,15 +17,14 @@ from functools import lru_cache
 import numpy as np
 from numpy.polynomial import legendre
 
-from subdiff import _checks as check
 from subdiff._loop.equation import Equation
 from subdiff._loop.estimate import defects
 from subdiff._loop.growth import Growth
-from subdiff._loop.jacobians import Jacobians
-from subdiff._loop.linear import OF_INCREMENT, LinearSystems
+from subdiff._loop.linear import OF_INCREMENT
 from subdiff._loop.relax import relax
-from subdiff._loop.stages import Decoupled, Stages, Sweep
+from subdiff._loop.stages import Sweep
 from subdiff._loop.step import Step, combine, end_increment
+from subdiff._loop.step_solver import StepSolver
 from subdiff._loop.tails import Tails
 from subdiff._snapshot import Snapshot, include, part_of
 from subdiff._types import Array
@@ -58,16 +57,15 @@ class GlobalError:
     def __init__(
         self,
         equation: Equation,
-        systems: LinearSystems,
-        jacobians: Jacobians,
+        solver: StepSolver,
         growth: Growth,
         tails: Tails,
         caputo: CaputoApproximation,
         plan: RunPlan,
     ) -> None:
-        self._equation, self._space, self._jacobians = equation, equation.space, jacobians
+        self._equation, self._space, self._jacobians = equation, equation.space, solver.jacobians
         self._growth, self._caputo, self._plan = growth, caputo, plan
-        self._systems, self._tails = systems, tails
+        self._solver, self._systems, self._tails = solver, solver.systems, tails
         self._gain = 0.0  # a bound on the logarithm of the growth so far
         self._memory: Memory | None = None
         self._error = np.zeros(())
@@ -107,13 +105,11 @@ class GlobalError:
             moment = (left_over[1] - left_over[0]) * (points[1] - 0.5)
             bend = self._systems.solve(step.shift, step.jacobian, moment, 0.0, OF_INCREMENT).real
             forcing += moment - space.weigh(step.shift * bend).real
-        stage_values = zip(
-            check.locked(attempt.u + step.increments), attempt.times(rule.nodes), strict=True
+        own_jacobians = self._jacobians.for_stages(
+            attempt.u, step.increments, attempt.times(rule.nodes), shared=False
         )
-        derivatives, transports = [], []
-        for values, _, _, transport in (self._jacobians.at(u, t) for u, t in stage_values):
-            derivatives.append(None if values is None else values.copy())
-            transports.append(transport or space)
+        derivatives = [jacobian.values for jacobian in own_jacobians]
+        transports = [jacobian.transport or space for jacobian in own_jacobians]
         known = -rule.history
         for row, values in zip(known, derivatives, strict=True):
             row += 0.0 if values is None else times_jacobian(values, self._error).real
@@ -139,13 +135,16 @@ class GlobalError:
             return left
 
         shared = [step.jacobian] * len(forcing)
-        stages: Stages = Decoupled(rule.weights, self._systems, space, at_once=True)
+        stages = self._solver.stages_for(rule.weights)
+        exact = not stages.shared  # then each stage has its own Jacobian
         try:
-            inverse = stages.inverse(shared, 0.0, _SOLVES)
+            inverse = stages.inverse(own_jacobians if exact else shared, 0.0, _SOLVES)
         except ConvergenceError:
-            stages = Sweep(rule.weights, self._systems, space)
+            stages, exact = Sweep(rule.weights, self._systems, space), False
             inverse = stages.inverse(shared, 0.0, _SOLVES)
-        error = max(inverse.error or 0.0, _SHARED_JACOBIAN if stages.exact else 1.0)
+        error = (
+            0.0 if exact else max(inverse.error or 0.0, _SHARED_JACOBIAN if stages.exact else 1.0)
+        )
         y = relax(space, inverse.apply, residual, error, _DIGITS)
         if step.tail:
             correction = self._tails.inverse(step.tail, stages, shared)

@@ -46,7 +46,9 @@ class Integrator:
     ) -> None:
         self._equation, self._caputo, self._clock, self._plan = equation, caputo, clock, plan
         self.law = law = _error_law(caputo, clock)
-        self.tolerances = tolerances = Tolerances(clock.controller, law, newton_tol)
+        self.tolerances = tolerances = Tolerances(
+            clock.controller, law, newton_tol, equation.space.count
+        )
         self.memory, self.work = caputo.start(plan), Workspace()
         if equation.nonlinear is None:
             solver.check(equation.operator)
@@ -59,8 +61,9 @@ class Integrator:
             equation, systems, self.work, tolerances, growth, tails, self._linearized, clock.t_end
         )
         self.estimator = Estimator(equation, systems, tolerances, law, clock.t_end)
-        jacobians = self.step_solver.jacobians
-        self._global_error = GlobalError(equation, systems, jacobians, growth, tails, caputo, plan)
+        self._global_error = GlobalError(
+            equation, self.step_solver, growth, tails, caputo, attrs.evolve(plan, du0=None)
+        )
 
     def consistent(self, u: Array) -> Array:
         """Return initial data whose algebraic species meet their equations."""

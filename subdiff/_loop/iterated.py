@@ -63,9 +63,12 @@ def iterated_increments(
         jacobians.count_iteration()
         if not test.count:
             peaks = np.maximum(sizes, space.peaks(u + z[-1] + correction[-1]))
+            goals = tolerances.for_newton(peaks, stages.exact, inverse.error is not None)
+            if equation.waves:  # u′ is the increment over the step, however short that is
+                peaks = np.minimum(peaks, space.peaks(z + correction) / len(times) ** 2)
+                goals = tolerances.for_slopes(goals, peaks)
             if linear and tolerances.met_at_once(space.peaks(correction), peaks, inverse.error):
                 return z + correction, used
-            goals = tolerances.for_newton(peaks, stages.exact, inverse.error is not None)
             atol, rtol = tolerances.for_solves(attempt.norm, linear, goals)
             mixing = Anderson(space.comm, space.by_species(1 / goals.aim))
         test.record(space.peaks(correction), goals, used[-1], inverse.error, stages.exact)

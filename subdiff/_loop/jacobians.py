@@ -66,7 +66,12 @@ class Jacobians:
         if self._equation.linear:
             return [Jacobian(None, 0.0, 0.0)] * len(times)
         if not shared:
-            return [self.at(check.locked(u + z[i]), t) for i, t in enumerate(times)]
+            fields, plain = (
+                check.locked(u + z),
+                self._finding != _WRONG and not self._equation.nonlinear,
+            )
+            found = self._equation.jacobians(fields, times) if plain else None
+            return found or [_detached(self.at(v, t)) for v, t in zip(fields, times, strict=True)]
         middle = check.locked(u + z.sum(axis=0) / len(times))
         return [self.at(middle, sum(times) / len(times))] * len(times)
 
@@ -132,6 +137,11 @@ class Jacobians:
                 f"{least_shift(a0):.3g}, which spoils a scheme that linearizes once a step. "
                 "Correct it with check_derivative, or pass newton_tol=1e-10."
             )
+
+
+def _detached(jacobian: Jacobian) -> Jacobian:
+    """Return a copy that is safe to keep, as a nonlinearity may use its array again."""
+    return jacobian if jacobian.values is None else Jacobian(jacobian.values.copy(), *jacobian[1:])
 
 
 def is_stiff(jacobian: Jacobian, shift: float) -> bool:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import array
+import math
 
 import numpy as np
 
 from subdiff import _checks as check
 from subdiff._snapshot import Snapshot, part_of
-from subdiff._types import Shape
+from subdiff._types import Array, Shape
 from subdiff.errors import ArgumentError
 from subdiff.solution import TimeSeries
 
@@ -36,6 +37,20 @@ class Journal:
             del times[-1], packed[len(packed) - values.size :]
         packed.frombytes(values.tobytes())
         times.append(t)
+
+    def declare(self, name: str) -> None:
+        """Have a series of numbers exist, though it may stay empty."""
+        self._series.setdefault(name, ((), array.array("d"), array.array("d")))
+
+    def times(self, name: str) -> Array:
+        """Return the times of a series so far."""
+        return np.array(self._series[name][1] if name in self._series else ())
+
+    def drop_after(self, t: float) -> None:
+        """Forget what was recorded for later times."""
+        for shape, times, packed in self._series.values():
+            while times and times[-1] > t:
+                del times[-1], packed[len(packed) - math.prod(shape) :]
 
     def series(self, species: tuple[str, ...] = ()) -> dict[str, TimeSeries]:
         """Return copies of the series so far."""

@@ -58,6 +58,11 @@ class LinearSystems:
             )
         return z
 
+    def count(self, *, factorizations: int = 0, solves: int = 0) -> None:
+        """Add work that has bypassed the solver."""
+        self._work.factorizations += factorizations
+        self._work.linear_solves += solves
+
     def batch_inverse(
         self, shifts: Sequence[complex | Array], jacobian: Jacobian, rtol: float, of_step: bool
     ) -> BatchInverse | None:

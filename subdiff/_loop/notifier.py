@@ -9,7 +9,7 @@ from subdiff.errors import ArgumentError
 from subdiff.observers.base import Observer, State
 from subdiff.space.communicator import Communicator
 
-_ORDER = "series", "file", "checkpoint"
+_ORDER = "event", "series", "file", "checkpoint"
 
 
 class Notifier:
@@ -24,6 +24,8 @@ class Notifier:
                 )
         self.observers = sorted(observers, key=lambda o: _ORDER.index(o.output_kind))
         self.checkpoints = any(o.output_kind == "checkpoint" for o in observers)
+        self.events = [o for o in self.observers if o.output_kind == "event"]
+        self._others, self.locating = self.observers[len(self.events) :], False
         self.stop_asked = self.stopped = False
         self._comm = comm
         self._started: list[Observer] = []
@@ -41,9 +43,16 @@ class Notifier:
             self._started.append(observer)
         self.stopped = bool(self._comm.max(self.stop_asked))
 
+    def locate(self, state: Callable[[], State]) -> None:
+        """Call `Observer.on_step` of the events, each with the state that the others have left."""
+        self.locating = True
+        for observer in self.events:
+            self._as_caller(observer.on_step, state())
+        self.locating = False
+
     def step(self, state: State) -> None:
-        """Call `Observer.on_step`."""
-        for observer in self.observers:
+        """Call `Observer.on_step` of the rest."""
+        for observer in self._others:
             self._as_caller(observer.on_step, state)
         self.stopped = bool(self._comm.max(self.stop_asked))
 

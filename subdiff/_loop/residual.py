@@ -45,7 +45,10 @@ class Residual:
         equation, space = self._equation, self._equation.space
         offsets = z if offsets is None else offsets
         left = np.zeros(self._known.shape) if z is None else combine(-self._weights, z)
-        if equation.nonlinearity is not None:
+        if equation.in_batches:
+            fields = self._u + (np.zeros(left.shape) if offsets is None else offsets)
+            left += equation.f_each(fields, self.times)
+        elif equation.nonlinearity is not None:
             for i, t in enumerate(self.times):
                 left[i] += equation.f(
                     self._u if offsets is None else check.locked(self._u + offsets[i]), t

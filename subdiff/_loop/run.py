@@ -24,6 +24,7 @@ from subdiff.caputo.base import CaputoApproximation
 from subdiff.errors import ArgumentError, OutputError
 from subdiff.failures import StepError
 from subdiff.observers.base import State
+from subdiff.observers.polynomial import StepPolynomial
 from subdiff.solution import Solution, Stats
 
 T = TypeVar("T")
@@ -51,6 +52,7 @@ class Run:
             equation, caputo, notifier.observers, clock, integrator, trajectory, results
         )
         self.run_id, self.resumed = uuid.uuid4().hex, False
+        self._cut_short = False  # by an event, within the last step
         self._unchecked: Step | None = None
 
     def begin(self, u0: object) -> None:
@@ -106,6 +108,9 @@ class Run:
         if (errors := self.integrator.accept(step)) is not None:
             results.accuracy.note_error(t, errors, step.u_next)
         self.trajectory.advance(step)
+        if self._notifier.events:  # which may end the step early
+            self._notifier.locate(self._state)
+            t = self.trajectory.t
         if results.frames.next_time <= t:
             results.frames.collect(t, results.field_at)
         if self._notifier.observers:
@@ -119,7 +124,8 @@ class Run:
     def solution(self) -> Solution:
         """Return the results so far."""
         stats = Stats(**self.integrator.counters())
-        return self._results.solution(self.clock.taken(), stats, self.settings)
+        times = np.minimum(self.clock.taken(), self.trajectory.t)
+        return self._results.solution(times, stats, self.settings)
 
     def _annotate(self, error: StepError | OutputError) -> None:
         if isinstance(error, StepError):
@@ -163,14 +169,33 @@ class Run:
     def label_species(self, name: str) -> None:
         self._results.journal.by_species.add(name)
 
-    def stop(self) -> None:
+    def declare(self, name: str) -> None:
+        self._results.journal.declare(name)
+
+    def recorded(self, name: str) -> Array:
+        return self._results.journal.times(name)
+
+    def polynomial(self) -> StepPolynomial:
+        return self.trajectory.polynomial()
+
+    def stop(self, t: float | None) -> None:
         self._notifier.stop_asked = True
+        if t is not None and t != self.trajectory.t:
+            if not self._notifier.locating:
+                raise ArgumentError(
+                    'only an observer with output_kind = "event" may stop a run within a step, '
+                    f"as at t={t}; leave t out."
+                )
+            self.trajectory.end_at(t)
+            self._results.journal.drop_after(t)
+            self._cut_short = True
 
     def cache(self, key: Hashable, build: Callable[[], T]) -> T:
         return self.integrator.work.get(key, build)
 
     def can_save(self, failed: bool) -> bool:
-        return self._notifier.checkpoints and (not failed or self.clock.exhausted)
+        whole = not self._cut_short and (not failed or self.clock.exhausted)
+        return self._notifier.checkpoints and whole
 
     def save(self, path: FilePath, failed: bool) -> None:
         if not self.can_save(failed):

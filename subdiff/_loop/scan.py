@@ -20,7 +20,8 @@ from subdiff import _data
 from subdiff._loop.equation import Equation
 from subdiff._loop.step import Attempt
 from subdiff._types import Array
-from subdiff.space.base import is_constant
+from subdiff.space.base import SpatialOperator, is_constant
+from subdiff.space.polynomials import lagrange_basis
 
 T = TypeVar("T")
 
@@ -50,30 +51,39 @@ class Scan:
         times = times[times > t]
         if self._constant([*own[:1], *times.tolist()]):
             return ()
-        samples = np.array([self._sample(attempt.u, s) for s in [*own, *times.tolist()]])
+        samples = self._samples(attempt.u, [*own, *times.tolist()])
         samples = self._space.comm.sum(samples.reshape(len(samples), -1))
         known, samples = samples[: len(seen)], samples[len(seen) :]
         if (samples == known[0]).all():
             return ()
         points = attempt.points(times)
-        fit = np.linalg.solve(np.vander(2 * np.array(seen) - 1), known)
-        departures = np.abs(samples - np.vander(2 * points - 1, len(seen)) @ fit)
+        departures = np.abs(samples - lagrange_basis(np.array(seen), points) @ known)
         worst = departures.argmax(axis=0)  # or the first NaN
         plain = departures.max(axis=0) <= self._rtol * np.abs(known).max(axis=0)
         return tuple(points[np.unique(worst[~plain])].tolist())
 
     def _constant(self, times: list[float]) -> bool:
         """Tell, at little cost, whether all data are the very same at all these times."""
+        return not self._equation.timed_reaction and self._constant_but_f(times)
+
+    def _constant_but_f(self, times: list[float]) -> bool:
         operator = self._space.operator
-        timed = self._equation.timed_reaction or self._equation.timed_transport
-        if self._timed_source or timed or self._space.comm.distributed:
+        if self._timed_source or self._equation.timed_transport or self._space.comm.distributed:
             return False
-        for data in (operator.load, operator.fixed_values):
+        for name in ("load", "fixed_values"):
+            data = getattr(operator, name)
+            if getattr(data, "__func__", None) is getattr(SpatialOperator, name):
+                continue  # the operator has none
             values = map(data, times)
             first = next(values, None)
             if not is_constant(first) or not all(map(is_, values, repeat(first))):
                 return False
         return True
+
+    def _samples(self, u: Array, times: list[float]) -> Array:
+        if not (self._space.lone and self._equation.in_batches and self._constant_but_f(times[:2])):
+            return np.array([self._sample(u, t) for t in times])
+        return self._equation.f_each(np.broadcast_to(u, (len(times), *u.shape)), times)
 
     def _sample(self, u: Array, t: float) -> list[Array]:
         """Return weighted sums of f + g, of the load and of the Dirichlet data."""

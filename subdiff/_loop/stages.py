@@ -17,6 +17,8 @@ from subdiff.failures import ConvergenceError
 from subdiff.space.discretization import Discretization
 
 _GRID = 2.0**-44  # W is rounded to this share of its size, so that steps of one shape are known
+_USUAL_CONDITION = 1e3  # of the eigenvectors, for which the digits asked of solves are meant
+_ATTAINABLE = 1e-12  # the least relative error that is asked of a solve
 _DIRECT = 1e-6  # an inverse with less error than this is as good as solves are
 _CLOSE = 0.01  # and one with less than this gains digits enough without mixing
 _BATCH_DIGITS = 1e-4  # that an iteration asks of each application
@@ -31,6 +33,7 @@ class _Modes(NamedTuple):
     right: Vector
     into: Array
     back: Array
+    condition: float  # by how much the eigenvectors magnify errors, beyond what degree 7's do
 
 
 @lru_cache(maxsize=16)
@@ -46,7 +49,8 @@ def _modes(entries: bytes, stages: int) -> _Modes:
     for value, row, column in zip(values.tolist(), left, right.T, strict=True):
         into += [row.real, row.imag] if value.imag else [row.real]
         back += [2 * column.real, -2 * column.imag] if value.imag else [column.real]
-    return _Modes(values, left, right, np.array(into), np.array(back).T.copy())
+    condition = max(float(np.abs(left).max() * np.abs(right).max()) / _USUAL_CONDITION, 1.0)
+    return _Modes(values, left, right, np.array(into), np.array(back).T.copy(), condition)
 
 
 class Inverse(NamedTuple):
@@ -104,6 +108,8 @@ class Decoupled(Stages):
         super().__init__(systems, space)
         self._weights, self._at_once, self.exact = weights, at_once, weights.ndim == 2
         sizes = np.abs(weights).max(axis=(-2, -1), keepdims=True)
+        if not np.isfinite(sizes).all():
+            raise ConvergenceError("the step is so short that its weights overflow.")
         if self.exact:
             shape = weights / sizes
         else:
@@ -124,11 +130,15 @@ class Decoupled(Stages):
             self.least_shift = space.by_species(np.abs(each).min(axis=0))
 
     def _batch(self, jacobian: Jacobian, rtol: float) -> Inverse | None:
-        batch = self._systems.batch_inverse(self._shifts, jacobian, rtol, of_step=True)
+        batch = self._systems.batch_inverse(
+            self._shifts, jacobian, rtol / self._modes.condition, of_step=True
+        )
         if batch is None:
             return None
         into, back = self._modes.into, self._modes.back
         error = batch.error if self.exact else max(batch.error, _NEGLECTED)
+        if self._modes.condition > 1:
+            error = max(error, _GRID * _USUAL_CONDITION * self._modes.condition)
         return Inverse(lambda left: combine(back, batch.apply(combine(into, left))), error)
 
     def inverse(self, used: list[Jacobian], atol: float, rtol: float) -> Inverse:
@@ -147,6 +157,7 @@ class Decoupled(Stages):
         if not self.exact:
             return Sweep(self._weights, self._systems, self._space).solves(used, atol, rtol)
         modes = self._modes
+        atol, rtol = atol / modes.condition, max(rtol / modes.condition, min(rtol, _ATTAINABLE))
 
         def solve(left: Array) -> Array:
             rows, start = combine(modes.into, left), 0

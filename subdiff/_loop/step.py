@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from functools import lru_cache
 
 import attrs
@@ -10,20 +9,18 @@ import numpy as np
 
 from subdiff._loop.equation import Jacobian
 from subdiff._types import Array, Mask
-from subdiff.caputo.base import StepRule, offsets_of, point_of
+from subdiff.caputo.base import StepRule, lagrange_weights, offsets_of, point_of
 
 
 @lru_cache(maxsize=64)
 def lagrange(nodes: tuple[float, ...], point: float) -> Array:
     """Return the weights of the stage increments in the increment at a point of the step."""
-    return np.array(
-        [math.prod((point - b) / (a - b) for b in (0.0, *nodes) if b != a) for a in nodes]
-    )
+    return lagrange_weights(nodes, np.array(point))
 
 
 @lru_cache(maxsize=16)
 def _interpolation(nodes: tuple[float, ...], points: tuple[float, ...]) -> Array:
-    return np.array([lagrange(nodes, point) for point in points])
+    return lagrange_weights(nodes, np.array(points))
 
 
 def combine(weights: Array, increments: Array) -> Array:

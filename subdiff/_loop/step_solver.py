@@ -21,12 +21,14 @@ from subdiff._loop.stages import Decoupled, Stages, Sweep, as_shift
 from subdiff._loop.step import Attempt, Step, end_increment, lagrange
 from subdiff._loop.tails import Tails
 from subdiff._loop.tolerance import Tolerances
+from subdiff._loop.whole import DENSE, Whole
 from subdiff._types import Array
 from subdiff._workspace import Workspace
 from subdiff.caputo.base import StepRule
 from subdiff.failures import StepError
 from subdiff.solvers.base import least_shift
 
+_MOST_MIXED = 7  # stages; with more, the W of different orders are too unlike for decoupling
 _AUDIT_GROWTH = 4  # a linearized run checks its Jacobian at steps 1, 4, 16, ..., and at the last
 
 
@@ -44,7 +46,7 @@ class StepSolver:
         linearized: bool,
         t_end: float,
     ) -> None:
-        self._equation, self._space, self._systems = equation, equation.space, systems
+        self._equation, self._space, self.systems = equation, equation.space, systems
         self._work, self._tolerances, self._tails = work, tolerances, tails
         self._growth, self._linearized, self._t_end = growth, linearized, t_end
         self.jacobians, self.predictor = (
@@ -71,7 +73,7 @@ class StepSolver:
         return step
 
     def _linearize(self, attempt: Attempt) -> Step:
-        equation, systems, work = self._equation, self._systems, self._work
+        equation, systems, work = self._equation, self.systems, self._work
         if self._space.species:
             systems.scales = self._space.peaks(attempt.u)
         rule = attempt.rule
@@ -125,10 +127,17 @@ class StepSolver:
 
     def _iterate_in_any_way(self, attempt: Attempt) -> Step:
         """Iterate in the fastest way, and if that fails for being fast, in surer ones."""
-        weights, systems, space = attempt.rule.weights, self._systems, self._space
+        weights, systems, space = attempt.rule.weights, self.systems, self._space
         residual = Residual(self._equation, attempt, attempt.rule)
         lift = self._lift(attempt)
         guess = self._with_lift(self.extrapolation.guess(attempt, residual.times), lift)
+        if self._as_one(weights):
+            try:
+                return self._iterate_with(Whole(weights, systems, space), attempt, residual, guess)
+            except StepError:
+                if guess is lift:
+                    raise
+            return self._iterate_with(Whole(weights, systems, space), attempt, residual, lift)
         for at_once in (True, False):
             stages = Decoupled(weights, systems, space, at_once)
             try:
@@ -145,6 +154,20 @@ class StepSolver:
                     raise
                 break
         return self._iterate_with(Sweep(weights, systems, space), attempt, residual, lift)
+
+    def _as_one(self, weights: Array) -> bool:
+        """Tell whether the stages are few enough for one system, or too many to be taken apart."""
+        space, stages = self._space, weights.shape[-1]
+        if space.lone and space.count * stages <= DENSE and not self._equation.nonlinear:
+            return space.is_still
+        differ = weights.ndim == 3 and len({*weights[:, 0, 0].tolist()} - {0.0}) > 1
+        return differ and stages > _MOST_MIXED and not space.comm.distributed
+
+    def stages_for(self, weights: Array) -> Stages:
+        """Return the fastest way to solve for the stages of a step with these weights."""
+        if self._as_one(weights):
+            return Whole(weights, self.systems, self._space)
+        return Decoupled(weights, self.systems, self._space, at_once=True)
 
     def _with_lift(self, guess: Array | None, lift: Array | None) -> Array | None:
         """Make a guess of the increments meet the Dirichlet data."""
@@ -194,4 +217,4 @@ class StepSolver:
                 return
         plain = isinstance(shift, float) and (jacobian.values is None or not space.species)
         if not (plain and space.decays_faster(jacobian.high - float(shift))):
-            check_positive(space, self._systems, shift, jacobian)
+            check_positive(space, self.systems, shift, jacobian)

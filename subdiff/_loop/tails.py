@@ -51,6 +51,8 @@ class Tails:
 
     def find(self, t: float, u: Array, jacobian: Jacobian) -> Tail | None:
         """Return the tail of a field, or None if noise can do no harm."""
+        if self._space.lone:
+            return None
         rate = self._growth.rate(jacobian)
         if rate + self._growth.rise <= self._harmless:
             return None

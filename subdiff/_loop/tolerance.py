@@ -13,10 +13,12 @@ from subdiff.errors import ArgumentError
 from subdiff.meshes.base import LEAST_RTOL, StepController
 
 _ROUNDING = 2e-14  # relative to u: errors below this cannot be told from noise
+_QUIET_ORDER = 8  # above it, the noise of a defect grows as the fourth power of the order
 _DEFAULT_ATOL = 1e-3  # times rtol and the largest magnitude so far: three decades are followed
 # A species that starts at 0 may be mere noise of the others. It is measured against at least these
 # shares of the largest: for its tolerance, and for what rounding leaves.
 _OF_LARGEST, _NOISE_OF_LARGEST = 1e-4, 0.01
+_MANY = 64  # so many species are the nodes of a field in disguise, and are all measured so
 _SHARE = 0.01  # of the tolerance, for an error that step control does not see
 _TAILS = 1e-8  # at the most: the errors of thousands of steps add up there
 # Newton's method stops at these shares of a step's error. Sweeps leave an error that is not smooth
@@ -36,11 +38,18 @@ class Tolerances:
     """Turns the largest magnitude of each species into the error allowed in it."""
 
     def __init__(
-        self, controller: StepController | None, law: ErrorLaw, newton_tol: float | None
+        self, controller: StepController | None, law: ErrorLaw, newton_tol: float | None, count: int
     ) -> None:
         self.adaptive = controller is not None
-        self.rtol, self._atol = (controller.rtol, controller.atol) if controller else (0.0, 0.0)
+        self.rtol, atol = (controller.rtol, controller.atol) if controller else (0.0, 0.0)
+        self._atol = np.array(atol) if isinstance(atol, tuple) else atol
+        if isinstance(atol, tuple) and len(atol) != count:
+            raise ArgumentError(
+                f"atol has {len(atol)} entries, but there are {count} species; give one, "
+                "or one for each."
+            )
         self._law, self._newton_tol = law, newton_tol
+        self._noise = _ROUNDING * max(law.order / _QUIET_ORDER, 1) ** 4
         self.scales = np.zeros(1)  # the largest magnitudes so far, for the default atol
         self.starts_at_zero = np.zeros(1)  # 1 for a species with no scale of its own
 
@@ -56,7 +65,10 @@ class Tolerances:
 
     def begin(self, peaks: Array) -> None:
         """Take the scales from the initial data, and refuse what float64 cannot give."""
-        self.scales, self.starts_at_zero = peaks, np.where(peaks == 0, 1.0, 0.0)
+        self.scales, self.starts_at_zero = (
+            peaks,
+            np.where(peaks == 0, 1.0, float(len(peaks) > _MANY)),
+        )
         if self.adaptive and self.rtol == 0 and (self.for_run(peaks) < LEAST_RTOL * peaks).any():
             raise ArgumentError(
                 f"atol={self._atol} is below what float64 can give for data of size "
@@ -87,7 +99,7 @@ class Tolerances:
         relative = allowed / size
         by_law = (relative / law.gain) ** (law.order / (law.order - law.loss))
         at_worst = relative ** (law.order / (law.order - 1))
-        noise = _ROUNDING * self._at_least(peaks, _NOISE_OF_LARGEST)
+        noise = self._noise * self._at_least(peaks, _NOISE_OF_LARGEST)
         return np.asarray(np.maximum(size * np.maximum(by_law, at_worst), noise))
 
     @property
@@ -111,6 +123,11 @@ class Tolerances:
         """Tell whether an inverse with this error has solved a linear problem in one go."""
         goal = min(self._newton_tol or _GOAL_FIXED, _GOAL_FIXED, _SHARE * (self.rtol or 1.0))
         return error is not None and bool((error * correction <= goal * peaks).all())
+
+    def for_slopes(self, goals: Goals, sizes: Array) -> Goals:
+        """Return goals that are as strict relative to these smaller sizes."""
+        share = np.maximum(sizes / (goals.sizes + TINY), _ROUNDING)
+        return Goals(goals.sizes, goals.aim * share + TINY, goals.enough * share + TINY)
 
     def for_newton(self, peaks: Array, exact: bool, approximate: bool) -> Goals:
         """Return the goals of Newton's method, with exact or inexact stages and inverses."""

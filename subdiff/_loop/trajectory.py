@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -17,12 +17,30 @@ from subdiff._types import Array
 from subdiff.caputo.base import CaputoApproximation
 from subdiff.errors import ArgumentError
 from subdiff.failures import StepError
-from subdiff.space.base import is_constant
+from subdiff.observers.polynomial import StepPolynomial
+from subdiff.space.base import SpatialOperator, is_constant
 from subdiff.space.grids import StructuredGrid
 from subdiff.space.seams import Seams, jumping_axes
 
 # The central difference of fourth order, with the step at which truncation meets rounding.
 _OFFSETS, _SHARES, _STEP = np.array([-2, -1, 1, 2]), np.array([1, -8, 8, -1]) / 12, 1e-3
+
+
+def kept_velocity(du0: object, orders: Sequence[float]) -> object:
+    """Return a user's u′(0), with zero for whatever was given for the species that need none."""
+    each = check.entries(du0) if len(orders) > 1 else None
+    if each is not None and len(each) == len(orders):
+        du0 = [entry if order > 1 else 0.0 for entry, order in zip(each, orders, strict=True)]
+    return _data.keep("du0", du0, "x")
+
+
+def initial_field(name: str, data: object, operator: SpatialOperator) -> Array:
+    """Return a user's initial data on the nodes."""
+    grid, kept = operator.grid, _data.keep(name, data, "x")
+    sample = partial(_data.sample, name, kept, shape=grid.shape, species=operator.species)
+    if isinstance(grid, StructuredGrid) and _data.varies(kept):
+        return Seams(grid.axes, jumping_axes(grid.axes, grid.x, [sample]), grid.x).mean(sample)
+    return sample(grid.x)
 
 
 class Trajectory:
@@ -46,13 +64,7 @@ class Trajectory:
 
     def begin(self, u0: object, consistent: Callable[[Array], Array]) -> None:
         """Start from initial data, whose algebraic species are a guess for ``consistent``."""
-        space, kept = self._space, _data.keep("u0", u0, "x")
-        grid = space.grid
-        sample = partial(_data.sample, "u0", kept, shape=grid.shape, species=space.species)
-        given = sample(grid.x)
-        if isinstance(grid, StructuredGrid) and _data.varies(kept):
-            across = jumping_axes(grid.axes, grid.x, [sample])
-            given = Seams(grid.axes, across, grid.x).mean(sample) if across else given
+        space, given = self._space, initial_field("u0", u0, self._space.operator)
         self.shown = check.locked(given.copy())
         with np.errstate(all="ignore"):
             self.u = check.locked(space.start_from(given, 0.0))
@@ -68,6 +80,19 @@ class Trajectory:
         """Move on to the end of a step."""
         self.step, self.t = step, step.attempt.t_next
         self.u = self.shown = step.u_next
+
+    def end_at(self, t: float) -> None:
+        """Go back to a time within the last step, from which there is no going on."""
+        self.shown, self.t = check.locked(self.at(t).copy()), t
+
+    def polynomial(self) -> StepPolynomial:
+        """Return that of the last step."""
+        if (step := self.step) is None:
+            raise ArgumentError("there is no step yet to have a polynomial; ask for it in on_step.")
+        start, rule = step.attempt, step.attempt.rule
+        return StepPolynomial(
+            start.t, start.t_next - start.t, rule.nodes, rule.power, start.u, step.increments
+        )
 
     def take_back(self, step: Step) -> None:
         """Return to the start of the last step."""

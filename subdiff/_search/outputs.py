@@ -14,13 +14,14 @@ from subdiff._search.layout import Layout
 from subdiff._search.watch import Watch
 from subdiff._types import Array, Mask
 from subdiff.observers.base import Observer
+from subdiff.observers.event import Event
 from subdiff.observers.schedule import Scheduled
 from subdiff.observers.series import Average, ErrorNorm, Flux, Integral, Probes
 from subdiff.solution import Solution, TimeSeries
 from subdiff.space.base import SpatialOperator
 from subdiff.stepper import Stepper
 
-_RECORDERS = Probes, Integral, Average, Flux, ErrorNorm  # these do nothing but record
+_RECORDERS = Probes, Integral, Average, Flux, ErrorNorm, Event  # these do nothing but record
 _MOST_ASKED = 40  # times at which fields are compared; of more, an even choice
 _GLANCES = 200  # in a run, so that a front is seen in every cell that it passes
 _EARLY = 1e-3  # of a run: what is recorded at every step meets the tolerance from then on
@@ -54,6 +55,7 @@ class Outputs:
         self, observers: Sequence[Observer], save_at: ArrayLike | None, t_end: float
     ) -> None:
         self.recorders = [o for o in observers if type(o) in _RECORDERS]
+        self.events = [o for o in self.recorders if isinstance(o, Event)]
         self.only_recorders = len(self.recorders) == len(observers)
         scheduled = [o for o in observers if isinstance(o, Scheduled)]
         saved = [
@@ -98,6 +100,13 @@ class Outputs:
                 if counts.any():
                     k = np.where(counts, errors, -1.0).argmax()
                     found.append((float(errors[k]), f"{recorder.name!r} at t={times[k]:.4g}"))
+        for event in self.events:
+            ours, theirs = (s.series[event.name] for s in (fine.solution, coarse.solution))
+            alike = len(ours.t) == len(theirs.t)
+            error = (
+                (np.abs(ours.t - theirs.t) / (ours.t + check.TINY)).max(initial=0) if alike else 1
+            )
+            found.append((float(error), f"the times of {event.name!r}"))
         return Difference(*max(found), entries)
 
     def _of_fields(self, fine: Trial, coarse: Trial) -> tuple[float, str]:
@@ -105,10 +114,9 @@ class Outputs:
         nodes = [a.nodes()[~fine.layout.in_gaps(k, a.nodes())] for k, a in enumerate(axes)]
         kept: Any = np.ix_(*(~fine.layout.in_gaps(k, a.nodes()) for k, a in enumerate(axes)))
         worst = 0.0, ""
-        each = zip(
-            self.asked, fine.watch.fields, coarse.watch.fields, fine.watch.sizes, strict=True
-        )
-        for t, ours, theirs, sizes in each:
+        for (t, ours, sizes), (_, theirs, _) in zip(
+            fine.watch.frames, coarse.watch.frames, strict=False
+        ):
             for k, (axis, positions) in enumerate(zip(others, nodes, strict=True)):
                 theirs = axis.resampled(theirs, k + 1, positions)
             errors = np.abs(ours[:, *kept] - theirs) / sizes.reshape(-1, *[1] * len(axes))

@@ -14,8 +14,9 @@ from subdiff import _checks as check
 from subdiff import _data
 from subdiff._callbacks import may_read
 from subdiff._loop.equation import Equation
+from subdiff._loop.trajectory import kept_velocity
 from subdiff._types import Array, Coordinates, SpaceData, Values
-from subdiff.errors import ArgumentError
+from subdiff.errors import ArgumentError, held_warnings
 from subdiff.meshes.base import looks
 from subdiff.nonlinearities.terms import evaluate
 from subdiff.observers.series import ErrorNorm, Integral
@@ -32,10 +33,14 @@ def _shape(x: Coordinates) -> tuple[int, ...]:
 
 
 class Problem:
-    """A stepper and its initial data."""
+    """A stepper and its initial data; ``tuned`` suits a stepper to the size of its grid."""
 
-    def __init__(self, stepper: Stepper, tuned: Callable[[Stepper], Stepper], u0: object) -> None:
+    def __init__(
+        self, stepper: Stepper, tuned: Callable[[Stepper], Stepper], u0: object, du0: object
+    ) -> None:
         self.stepper, self._tuned, self._u0 = stepper, tuned, _data.keep("u0", u0, "x")
+        needed = du0 is not None and max(stepper.caputo.orders()) > 1
+        self._du0 = kept_velocity(du0, stepper.caputo.orders()) if needed else None
         operator, grid = stepper.operator, stepper.operator.grid
         if not isinstance(grid, StructuredGrid) or grid.communicator.distributed:
             raise ArgumentError(
@@ -46,7 +51,8 @@ class Problem:
         self._first = self._look_at(operator)  # faults that are not the search's come as they are
         other = [np.linspace(a.low, a.high, 3 if a.size in (3, 4) else 2) for a in grid.axes]
         try:
-            self._look_at(operator.on_grid(regridded(grid, other, 3)))
+            with held_warnings():
+                self._look_at(operator.on_grid(regridded(grid, other, 3)))
         except (ValueError, IndexError) as error:
             if "space_rtol" in str(error):
                 raise
@@ -59,8 +65,10 @@ class Problem:
         """Evaluate all data once, and return the initial field."""
         stepper, grid = self.stepper, operator.grid
         u, t = check.locked(self.initial(grid.x).copy()), float(stepper.mesh.times[1]) / 2
-        with np.errstate(all="ignore"):
-            parts = stepper.nonlinearity, stepper.source, stepper.caputo.algebraic()
+        with np.errstate(all="ignore"), held_warnings():
+            if self._du0 is not None:
+                self._velocity(grid.x)
+            parts = stepper.nonlinearity, stepper.source, stepper.caputo.orders()
             Equation(operator, *parts).validate(u, t)
             for observer in stepper.observers:
                 if isinstance(observer, Integral) and observer.region is not None:
@@ -72,6 +80,9 @@ class Problem:
     def initial(self, x: Coordinates) -> Array:
         """Return the initial data at these points."""
         return _data.sample("u0", self._u0, x, _shape(x), self._species)
+
+    def _velocity(self, x: Coordinates) -> Array:
+        return _data.sample("du0", self._du0, x, _shape(x), self._species)
 
     def _timed(self, name: str, data: object, t: float, x: Coordinates) -> Array:
         values = _data.evaluate(data, x, t, name=name, species=self._species)
@@ -104,6 +115,8 @@ class Problem:
         times = looks(stepper.mesh.times)
         if _data.varies(self._u0):
             yield from self._by_species(self.initial)
+        if _data.varies(self._du0):
+            yield from self._by_species(self._velocity)
         if _data.varies(stepper.source):
             for t in times[:1] if self._steady_source else times:
                 yield from self._by_species(partial(self._source, t))
@@ -154,7 +167,7 @@ class Problem:
             steady and self._curved(partial(self._source, 0.0)),
         )
 
-    def on(self, grid: Grid | RadialGrid) -> tuple[Stepper, SpaceData]:
+    def on(self, grid: Grid | RadialGrid) -> tuple[Stepper, SpaceData, SpaceData | None]:
         """Return the stepper and the initial data on another grid."""
 
         def projected(data: Profile) -> Array:
@@ -167,7 +180,8 @@ class Problem:
             operator=stepper.operator.on_grid(grid),
             source=projected(partial(self._source, 0.0)) if source else stepper.source,
         )
-        return self._tuned(stepper), projected(self.initial) if first else cast(SpaceData, self._u0)
+        u0 = projected(self.initial) if first else self._u0
+        return self._tuned(stepper), cast(SpaceData, u0), cast("SpaceData | None", self._du0)
 
 
 def _sampled(function: Callable[[Coordinates], object], x: Coordinates) -> Array:

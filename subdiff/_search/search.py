@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -25,12 +24,10 @@ from subdiff._search.refinement import HIGHEST_DEGREE, refined
 from subdiff._search.start import first_layout
 from subdiff._search.steps import Replay, sketch_mesh
 from subdiff._search.watch import Watch
-from subdiff._types import SpaceData
 from subdiff.caputo.base import CaputoApproximation
 from subdiff.errors import Held, held_warnings, warn_accuracy
 from subdiff.failures import StepError
 from subdiff.solution import Solution
-from subdiff.stepper import Stepper
 
 logger = logging.getLogger("subdiff")
 
@@ -48,23 +45,17 @@ _TRIM = 3.0  # times the tolerance: an entry that no grid was sought for is kept
 
 
 class Search:
-    """Runs a stepper on the grid that meets a tolerance.
-
-    ``tuned`` suits a stepper to the size of its grid, and ``sketcher`` is a cheap scheme.
-    """
+    """Solves a problem on the grid that meets a tolerance; ``sketcher`` is a cheap scheme."""
 
     def __init__(
         self,
-        stepper: Stepper,
-        tuned: Callable[[Stepper], Stepper],
+        problem: Problem,
         sketcher: CaputoApproximation,
-        u0: SpaceData,
         save_at: ArrayLike | None,
         tolerance: float,
     ) -> None:
+        stepper, self._problem = problem.stepper, problem
         self._outputs = Outputs(stepper.observers, save_at, float(stepper.mesh.times[-1]))
-        with held_warnings():
-            self._problem = Problem(stepper, tuned, u0)
         self._sketcher, self._save_at, self._tolerance = sketcher, save_at, tolerance
         self._goal, self._caution = _GOAL * tolerance, 0
 
@@ -78,8 +69,8 @@ class Search:
         try:
             if solution is None or not self._outputs.only_recorders:
                 with held_warnings() as held:
-                    stepper, u0 = self._problem.on(trial.layout.grid())
-                    solution = stepper.run(u0, self._save_at)
+                    stepper, u0, du0 = self._problem.on(trial.layout.grid())
+                    solution = stepper.run(u0, self._save_at, du0)
         finally:
             for warning in held:
                 if not warning.of_grid:  # of that, the estimate knows better
@@ -102,12 +93,11 @@ class Search:
     ) -> Trial:
         outputs, solution = self._outputs, None
         watch = Watch(layout, outputs.asked, outputs.glances(self._caution), hopeless)
-        stepper, u0 = self._problem.on(layout.grid())
+        stepper, u0, du0 = self._problem.on(layout.grid())
         sketch = changes.get("caputo") is self._sketcher
-        observers = [watch] if sketch else [*outputs.recorders, watch]
+        observers = [*(outputs.events if sketch else outputs.recorders), watch]
         with suppress(StepError):
-            solution = attrs.evolve(stepper, observers=observers, **changes).run(u0, save_at)
-        finished = len(watch.fields) == len(outputs.asked)
+            solution = attrs.evolve(stepper, observers=observers, **changes).run(u0, save_at, du0)
         logger.debug(
             "space_rtol: %s with %s cells of degree %d has tails of %.1e after %d steps",
             "a sketch" if sketch else "a run",
@@ -116,7 +106,7 @@ class Search:
             watch.roughness,
             len(watch.times) - 1,
         )
-        return Trial(layout, stepper, watch, solution if finished else None)
+        return Trial(layout, stepper, watch, None if watch.gave_up else solution)
 
     def _sketched(self, layout: Layout) -> Layout:
         """Refine for as long as sketches show where."""

@@ -12,6 +12,7 @@ from subdiff.meshes.base import StepController, TimeMesh, Trial
 from subdiff.meshes.fixed import CustomMesh
 
 _GROWTH = 3.0  # of the first steps of a sketch, in which a layer thickens by less than twice
+_LATER = 0.05  # of the last step
 _APART = 1e-9  # levels that are closer than this share of themselves are one
 
 
@@ -35,7 +36,12 @@ class Replay(TimeMesh):
 
     @property
     def times(self) -> Array:
-        return self.levels
+        t_end, (*earlier, last) = self.original.times[-1], self.levels.tolist()
+        if last == t_end:
+            return self.levels
+        # An event has ended the run, and may come a little later on another grid.
+        beyond = min(last + _LATER * (last - earlier[-1]) + math.ulp(last), t_end)
+        return np.unique([*earlier, beyond, t_end])
 
     def step_controller(self) -> StepController | None:
         if (own := self.original.step_controller()) is None:

@@ -19,10 +19,8 @@ class Watch(Observer):
 
     Attributes
     ----------
-    fields : list of array
-        Those at the times asked for, with a species axis.
-    sizes : list of array
-        The size against which each of their species is measured.
+    frames : list
+        Each time asked for, its field with a species axis, and the size of each species.
     spectra : list of array
         For each axis and cell, the Legendre coefficients of the roughest line seen, relative to u.
     times, scales : list
@@ -38,8 +36,8 @@ class Watch(Observer):
             ~layout.in_gaps(k, (edges[1:] + edges[:-1]) / 2) for k, edges in enumerate(layout.edges)
         ]
         self.spectra = [np.zeros((axis.cells, axis.degree + 1)) for axis in self._axes]
-        self.fields: list[Array] = []
-        self.sizes: list[Array] = []
+        self.frames: list[tuple[float, Array, Array]] = []
+        self.gave_up = False
         self.times: list[float] = []
         self.scales: list[Array] = []
         self.glanced: list[float] = []
@@ -70,17 +68,23 @@ class Watch(Observer):
     def on_step(self, state: State) -> None:
         ends, u = (state.t_previous, state.t), self._by_species(state.u)
         for t in self._asked[slice(*self._asked.searchsorted(ends, "right"))].tolist():
-            field = self._by_species(state.interpolate(t))
-            self.fields.append(field)
-            self.sizes.append(self._scale(field))
-            self._look(field, self.sizes[-1])
+            self._keep(t, self._by_species(state.interpolate(t)))
         self.times.append(state.t)
         self.scales.append(self._scale(u))
         if np.diff(self._glances.searchsorted(ends, "right")):
             self.glanced.append(state.t)
             self._look(u, self.scales[-1])
             if self.roughness > self._hopeless:
+                self.gave_up = True
                 state.stop()
+
+    def on_finish(self, state: State) -> None:
+        if state.t < state.t_end and not (state.failed or self.gave_up):  # an event has ended it
+            self._keep(state.t, self._by_species(state.u))
+
+    def _keep(self, t: float, field: Array) -> None:
+        self.frames.append((t, field, self._scale(field)))
+        self._look(field, self.frames[-1][2])
 
     def _look(self, u: Array, scale: Array) -> None:
         u = u / scale.reshape(-1, *[1] * len(self._axes))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,9 +28,9 @@ class AdaptiveMesh(TimeMesh):
         The final time T.
     rtol : float
         The tolerance relative to the largest magnitude of each species: at least 1e-13, or 0.
-    atol : float, optional
-        The absolute tolerance. By default it follows the scale of the problem: ``rtol / 1000``
-        times the largest magnitude that each species has had.
+    atol : float or sequence of float, optional
+        The absolute tolerance, for all species or for each. By default it follows the scale of the
+        problem: ``rtol / 1000`` times the largest magnitude that each species has had.
     breakpoints : array_like
         Times at which data jump or kink. The run lands on each, and the step that ends there
         sees the data from before it.
@@ -42,7 +44,7 @@ class AdaptiveMesh(TimeMesh):
 
     t_end: float
     rtol: float = 1e-6
-    atol: float | None = None
+    atol: float | Sequence[float] | None = None
     breakpoints: ArrayLike = ()
     max_steps: int = attrs.field(default=100_000, kw_only=True)
     longest_step: float | None = attrs.field(default=None, kw_only=True)

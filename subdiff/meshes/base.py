@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
@@ -74,14 +75,18 @@ class StepController(ABC):
     def __init__(
         self,
         rtol: float,
-        atol: float | None = None,
+        atol: float | Sequence[float] | None = None,
         *,
         max_steps: int = 100_000,
         longest_step: float | None = None,
     ) -> None:
-        self.atol = None if atol is None else check.at_least("atol", atol, 0)
+        self.atol: float | tuple[float, ...] | None = None
+        if (each := check.entries(atol)) is not None:
+            self.atol = tuple(check.at_least(f"atol[{i}]", a, 0) for i, a in enumerate(each))
+        elif atol is not None:
+            self.atol = check.at_least("atol", atol, 0)
         self.rtol = check.at_least("rtol", rtol, 0)
-        if self.rtol or not self.atol:
+        if self.rtol or not np.all(self.atol):
             check.tolerance("rtol", rtol, LEAST_RTOL)
         self.max_steps = check.integer("max_steps", max_steps, 1)
         self.longest_step = longest_step

@@ -7,6 +7,7 @@ Differential Equations II, section IV.8, with more care at singularities and kin
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
@@ -15,8 +16,11 @@ from subdiff._types import Array
 from subdiff.meshes.base import SHORTEST_ADAPTIVE_STEP, StepController, Trial
 
 _TARGET = 0.45  # the error that a step aims at, in units of the tolerance
+# Above this order, a step that is a little too long errs by far: each further one takes this off.
+_HIGH_ORDER, _CAUTION = 8, 0.75
 _FIRST_STEP = 1e-4  # of the way to the first breakpoint; the first tries correct it by decades
 _GROWTH = 5.0  # the most that an accepted step changes the next, either way
+_GROWTH_PER_ORDER = 0.6  # or so much, if that is more
 _SHRINKAGE, _SHRINKAGE_AT_BREAKPOINT = 0.1, 1e-4  # the most after a rejection
 _SHRINKAGE_OF_POWERS = 0.02  # for these the full order returns once the step is short enough
 _AFTER_FAILURE, _AFTER_FAILURES_AT_START = 1 / 4, 1 / 100  # where there is no error to go by
@@ -32,6 +36,10 @@ _KINK = 4.0
 # with the solver and the number of ranks, seldom moves the levels.
 _RUNGS = 8
 _MOST_E_FOLDS = 200.0  # of t in one step, which keeps its length finite
+
+
+def _target(order: float) -> float:
+    return float(_TARGET * _CAUTION ** max(order - _HIGH_ORDER, 0))
 
 
 def _span(trial: Trial) -> float:
@@ -54,14 +62,27 @@ def _length(t: float, span: float, power: float) -> float:
 class PredictiveController(StepController):
     """Chooses each step from the errors of the tries before it."""
 
-    _wanted = 0.0  # the length of the next try
     _ideal = 0.0  # the length that would have been ideal for the last step
     _power = 1.0  # of the variable in which that is measured
     _kink_before = 0.0  # there may be a kink before this time
     _rejected: Trial | None = None  # the last try, if it was
 
+    def __init__(
+        self,
+        rtol: float,
+        atol: float | Sequence[float] | None = None,
+        *,
+        max_steps: int = 100_000,
+        longest_step: float | None = None,
+        first_step: float = 0.0,
+    ) -> None:
+        super().__init__(rtol, atol, max_steps=max_steps, longest_step=longest_step)
+        self._wanted = first_step  # the length of the next try
+
     def propose(self, t: float, room: float) -> float:
         wanted = max(self._wanted or _FIRST_STEP * room, SHORTEST_ADAPTIVE_STEP)
+        if wanted >= room:
+            return wanted
         # Steps in a power of t are alike if they have the same ratio to t, and then cost less.
         unit = t if self._power < 1 and t else 1.0
         return float(unit * 2 ** (math.floor(_RUNGS * math.log2(wanted / unit)) / _RUNGS))
@@ -75,11 +96,11 @@ class PredictiveController(StepController):
             self._wanted = _length(t, span * self._shrinkage(trial, error), power)
             self._ideal, self._rejected = 0.0, trial
             return False
-        ideal = span * (_TARGET / max(error, _NO_ERROR)) ** (1 / trial.order)
+        ideal = span * (_target(trial.order) / max(error, _NO_ERROR)) ** (1 / trial.order)
         trend = 1.0
         if self._ideal and power == self._power:
             trend = min(max(ideal / self._ideal, _TREND[0]), _TREND[1])
-        longest = span if self._rejected else _GROWTH * span
+        longest = span if self._rejected else max(_GROWTH, _GROWTH_PER_ORDER * trial.order) * span
         if not self._rejected and power == 1:  # a breakpoint may have cut this step short
             longest = max(longest, min(self._wanted, ideal))
         weight = _TREND_WEIGHT if power == 1 else _TREND_WEIGHT_OF_POWERS
@@ -93,7 +114,7 @@ class PredictiveController(StepController):
         if error == math.inf:
             return _AFTER_FAILURES_AT_START if before and trial.t == 0 else _AFTER_FAILURE
         if before is None or not trial.at_breakpoint or before.step <= trial.step:
-            return max(float((_TARGET / error) ** (1 / trial.order)), _SHRINKAGE)
+            return max(float((_target(trial.order) / error) ** (1 / trial.order)), _SHRINKAGE)
         # There the error falls as a low power of the step: measure which.
         ratio = _span(attrs.evolve(before, power=trial.power)) / _span(trial)
         seen = math.log(before.error / trial.error) / math.log(ratio)

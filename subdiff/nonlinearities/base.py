@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from functools import partial
+
+import numpy as np
 
 from subdiff._callbacks import may_read
 from subdiff._types import Array, Coordinates, Values
@@ -39,9 +42,34 @@ class Nonlinearity(ABC):
         f = partial(evaluate, name, self.value, x=x, t=t, shape=shape, lead=lead)
         return by_differences(f, u, f(u).copy(), bool(lead))
 
+    def value_each(self, fields: Array, x: Coordinates, times: Sequence[float]) -> Array:
+        """Return `value` for a stack of fields, each at its time, as a stack of the same shape.
+
+        Override this and `derivative_each` where one pass over all stages of a step is faster.
+        """
+        return _each(self.value, fields, x, times, 1)
+
+    def derivative_each(self, fields: Array, x: Coordinates, times: Sequence[float]) -> Array:
+        """Return `derivative` for a stack of fields, as one full array."""
+        return _each(self.derivative, fields, x, times, 2)
+
     def depends_on_time(self) -> bool:
         """Tell whether f may depend on t, so that a run must search it for pulses.
 
         By default it does unless the code of `value` never mentions its third parameter.
         """
         return may_read(self.value, 2)
+
+
+def _each(
+    method: Callable[[Array, Coordinates, float], Values],
+    fields: Array,
+    x: Coordinates,
+    times: Sequence[float],
+    species_axes: int,
+) -> Array:
+    lead, shape = fields.shape[1 : -x[0].ndim] * species_axes, fields.shape[-x[0].ndim :]
+    found = np.empty((len(fields), *lead, *shape))
+    for row, u, t in zip(found, fields, times, strict=True):
+        row[...] = evaluate("the nonlinearity", method, u, x, t, shape, lead)
+    return found

@@ -95,3 +95,13 @@ def by_differences(f: Function, u: Array, value: Array, several: bool) -> Array:
     if not several:
         return slopes(f, u, value, None)
     return np.stack([slopes(f, u, value, j) for j in range(len(u))], axis=1)
+
+
+def each_by_differences(f: Function, fields: Array) -> Array:
+    """Return the Jacobians of a function that maps a stack of fields of several species."""
+
+    def of_species(u: Array) -> Array:
+        return f(u.swapaxes(0, 1)).swapaxes(0, 1)
+
+    u = fields.swapaxes(0, 1)
+    return np.moveaxis(by_differences(of_species, u, of_species(u), True), 2, 0)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from subdiff._describe import Json, brief
 from subdiff._types import Array, FilePath
+from subdiff.observers.polynomial import StepPolynomial
 from subdiff.space.base import SpatialOperator
 
 T = TypeVar("T")
@@ -34,7 +35,10 @@ class RunView(Protocol):
     def storage(self) -> Array: ...
     def record(self, name: str, t: float, value: object) -> None: ...
     def label_species(self, name: str) -> None: ...
-    def stop(self) -> None: ...
+    def declare(self, name: str) -> None: ...
+    def recorded(self, name: str) -> Array: ...
+    def polynomial(self) -> StepPolynomial: ...
+    def stop(self, t: float | None) -> None: ...
     def save(self, path: FilePath, failed: bool) -> None: ...
     def cache(self, key: Hashable, build: Callable[[], T]) -> T: ...
 
@@ -110,6 +114,13 @@ class State:
         """Return the field at a time between `t_previous` and `t`, while this state is current."""
         return self._run.interpolate(t)
 
+    def polynomial(self) -> StepPolynomial:
+        """Return the solution within the last step, as a function that may be kept.
+
+        Unlike `interpolate` it takes arrays of times, and gives no warnings of accuracy.
+        """
+        return self._run.polynomial()
+
     def storage(self) -> Array:
         """Return M (D^α u - f - g) at the last stage of the step; zero before any step."""
         return self._run.storage()
@@ -120,6 +131,14 @@ class State:
         What is recorded goes into checkpoints, so that it is whole after a restart.
         """
         self._run.record(name, self.t if t is None else t, value)
+
+    def declare(self, name: str) -> None:
+        """Have a series of numbers in the solution, even if nothing is ever recorded in it."""
+        self._run.declare(name)
+
+    def recorded(self, name: str) -> Array:
+        """Return the times that a series has so far."""
+        return self._run.recorded(name)
 
     def label_species(self, name: str) -> None:
         """Say that the values of a series have one entry for each species on their first axis."""
@@ -133,9 +152,13 @@ class State:
         """
         self._run.save(path, self.failed)
 
-    def stop(self) -> None:
-        """End the run, with no error, once all observers have seen this state."""
-        self._run.stop()
+    def stop(self, t: float | None = None) -> None:
+        """End the run, with no error, once all observers have seen this state.
+
+        An observer whose ``output_kind`` is ``"event"`` may give a time within the step. The others
+        then see the step end there, and no checkpoint is written of it.
+        """
+        self._run.stop(t)
 
     def cache(self, key: Hashable, build: Callable[[], T]) -> T:
         """Return what ``build()`` gave the first time that this key was used in this run.
@@ -153,7 +176,7 @@ class Observer:
 
     Attributes
     ----------
-    output_kind : {"series", "file", "checkpoint"}
+    output_kind : {"event", "series", "file", "checkpoint"}
         Observers are called in this order. So a file is not touched before the series have
         started, and a checkpoint holds what all others have made of its step.
 
@@ -164,7 +187,7 @@ class Observer:
     ...         state.record("peak", state.u.max())
     """
 
-    output_kind: ClassVar[Literal["series", "file", "checkpoint"]] = "series"
+    output_kind: ClassVar[Literal["event", "series", "file", "checkpoint"]] = "series"
 
     def on_prepare(self, state: State) -> None:
         """Called before any observer starts, to refuse bad settings while nothing is written."""

@@ -70,7 +70,7 @@ class Checkpoint(Observer):
         if not due and (self.seconds or not self.every):
             waited = state.operator.grid.communicator.max(time.monotonic() - self._last(state).time)
             due = waited >= (self.seconds or _SECONDS)
-        if due:
+        if due and state.can_save:
             self._write(state)
 
     def on_finish(self, state: State) -> None:

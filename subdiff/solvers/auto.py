@@ -23,6 +23,7 @@ from subdiff.solvers.transform import bases, solve_in, solve_near
 from subdiff.space.base import MeanDiffusion, SpatialOperator
 from subdiff.space.discretization import Discretization
 from subdiff.space.grids import degree_of
+from subdiff.space.nonlinear import Frozen
 from subdiff.space.species import Species
 
 logger = logging.getLogger("subdiff")
@@ -65,8 +66,9 @@ class _BringsSolver(Protocol):
 def _choose(system: ShiftedSystem) -> LinearSolver:
     space = discretization(system)
     solver: LinearSolver
-    if isinstance(space.operator, _BringsSolver):
-        solver = space.operator.default_solver()
+    owner = space.operator.like if isinstance(space.operator, Frozen) else space.operator
+    if isinstance(owner, _BringsSolver):
+        solver = owner.default_solver()
     elif space.banded:
         solver = BandedSolver()
     elif space.factors is not None:

@@ -26,6 +26,7 @@ from subdiff.space.discretization import Discretization
 _RENEWAL_COST = 25.0  # solves that take as long as a factorisation
 _FRESH_SWEEPS = 3.0  # that a step takes with new factors; more are put down to their age
 _DIGITS = math.log(1e7)  # that the iteration of a step has to gain
+_FEW_SYSTEMS = 4  # as up to degree 8
 _FAR = 0.9  # a rate at which factors are of no use
 # The error of a solve with the factors of the very matrix: at least, and over its condition.
 _ROUNDING, _DOUBLE = 1e-12, 5e-17
@@ -54,9 +55,18 @@ class KeptFactors:
         shifts = shift_table(systems)
         # Several systems of one stage only serve an estimate, and are no reason for new factors.
         of_step = len({system.stage for system in systems}) == len(systems)
-        if _ERROR not in notes or (of_step and _worn_out(first, self._rate(first, shifts))):
+        # The eigenvectors of many stages magnify any difference between their errors.
+        strict = of_step and len(systems) > _FEW_SYSTEMS
+        moved = (
+            _ERROR in notes and strict and not np.array_equal(notes[_SHIFTS].view(complex), shifts)
+        )
+        if (
+            moved
+            or _ERROR not in notes
+            or (of_step and _worn_out(first, self._rate(first, shifts)))
+        ):
             # Where steps repeat, exact factors spare the iteration altogether.
-            moved = _WASTE in notes and self._rate(first, shifts) > _ENOUGH
+            moved = not strict and _WASTE in notes and self._rate(first, shifts) > _ENOUGH
             notes[_ERROR] = np.array(_rounding(first, shifts, moved), float)
             notes[_SHIFTS], notes[_WASTE] = shifts.view(float), np.zeros(2)
             notes[_JACOBIAN] = np.array([] if first.jacobian is None else first.jacobian)

@@ -89,7 +89,10 @@ def spectral(
     scales = np.ones(count) if first.scales is None else np.maximum(first.scales, TINY)
     coupled = count > 1 and all(basis.shares_vectors(each[0]) for basis in each)
     if mean is None and shifts.all():
-        floors = np.abs(shifts).min(axis=0) + np.array([basis.lowest for basis in each])
+        lowest = np.array([basis.lowest for basis in each])
+        # Orders above 1 have shifts to the left of the imaginary axis, which modes come close to.
+        leftward = np.hypot(np.maximum(shifts.real + lowest, 0), shifts.imag)
+        floors = np.where(shifts.real < 0, leftward, np.abs(shifts) + lowest).min(axis=0)
         constant, error = _constant_part(first, scales, floors, coupled)
         diffusion = {(i, i): basis.rates for i, basis in enumerate(each)}
     else:

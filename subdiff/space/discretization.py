@@ -33,7 +33,7 @@ _CACHED = 20_000  # values: on more, two passes that only read beat one that wri
 _FEW_NODES = 1000  # on so few, a call costs more than its arithmetic
 _GRADED = 100.0  # a grid whose fastest rate is so many times the mean has tiny cells
 _PEAK_OVER_MEAN = 3.0  # of the rates of a scattered field, on equal cells
-_SHARED = "grid", "shape", "species", "comm", "count", "fixed", "mass"
+_SHARED = "grid", "shape", "species", "comm", "count", "lone", "fixed", "mass"
 _SCRAMBLE = 1e6  # so fast a phase differs wholly between neighbours, on any grid that fits
 
 
@@ -47,6 +47,7 @@ class Discretization:
         self.operator, self.grid, self.apply = operator, operator.grid, operator.apply
         self.shape, self.species = operator.shape, operator.species
         self.comm, self.count = operator.grid.communicator, max(len(operator.species), 1)
+        self.lone = self.grid.shape == (1,) and not self.comm.distributed  # a single node
         self.fixed, self.mass = fixed_nodes(operator), mass_of(operator)
         self._in_place: object = None  # constant Dirichlet data that the run's field meets
         self._kept: dict[object, Any] = {}
@@ -86,7 +87,7 @@ class Discretization:
     @cached_property
     def factors(self) -> list[list[Factor]] | None:
         """For each species, the operator of each axis, if A is the sum of these."""
-        if self.mass is not None or self.comm.distributed:
+        if self.mass is not None or self.comm.distributed or self.lone:
             return None
         given = [self.operator.axis_matrices(i) for i in range(self.count)]
         if any(matrices is None for matrices in given):
@@ -203,11 +204,23 @@ class Discretization:
 
     def add_products(self, sums: Array, fields: Array) -> None:
         """Add A u to each of a stack of fields, for each u of another."""
+        if self.is_still:
+            return
         if self._by_matrix:
             sums += (self.matrix @ fields.reshape(len(fields), -1).T).T.reshape(fields.shape)
         else:
             for row, field in zip(sums, fields, strict=True):
                 row += self.apply(field)
+
+    @cached_property
+    def is_still(self) -> bool:
+        """Whether nothing moves, at a single node."""
+        return (
+            self.lone
+            and not self.apply(
+                np.cos(np.arange(self.count)[:, None] ** 2.0).reshape(self.shape)
+            ).any()
+        )
 
     @cached_property
     def _by_matrix(self) -> bool:
@@ -226,6 +239,9 @@ class Discretization:
 
     def peaks(self, values: Array) -> Array:
         """Return the largest magnitude of each species, in a field or a stack of fields."""
+        if self.lone:
+            peaks: Array = np.maximum.reduce(np.abs(values).reshape(-1, self.count))
+            return peaks
         if not self.species:
             if self.comm.distributed:
                 return np.array([self.comm.max(float(np.abs(values).max()))])
@@ -244,6 +260,8 @@ class Discretization:
 
     def extents(self, u: Array) -> Array:
         """Return the greatest minus the least value of each species."""
+        if self.lone:
+            return np.zeros(self.count)
         most = self.comm.max
         return np.array([most(float(row.max())) + most(-float(row.min())) for row in self._rows(u)])
 

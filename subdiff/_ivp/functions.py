@@ -1,0 +1,161 @@
+"""A user's right-hand side and Jacobian, as real functions of a time that starts at 0."""
+
+from __future__ import annotations
+
+import bisect
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from subdiff import _checks as check
+from subdiff._callbacks import has_effects, may_read
+from subdiff._types import Array
+from subdiff.errors import ArgumentError, ArgumentTypeError
+
+_AGREE = 1e-12  # of the largest value: what rounding leaves between a call on arrays and on numbers
+_MANY = 64  # times: for fewer, it is not worth trying whether fun takes them all at once
+
+
+class Clock:
+    """Turns the time since the start into the user's, and keeps it on its side of breakpoints."""
+
+    def __init__(self, start: float, breakpoints: Array) -> None:
+        self.start, self._given = start, [start, *breakpoints.tolist()]
+        self.elapsed = [t - start for t in self._given]
+
+    def __call__(self, s: float) -> float:
+        k = bisect.bisect_right(self.elapsed, s)
+        if s == self.elapsed[k - 1]:
+            return self._given[k - 1]
+        t = max(self.start + s, math.nextafter(self._given[k - 1], math.inf))
+        return min(t, math.nextafter(self._given[k], -math.inf)) if k < len(self._given) else t
+
+
+class Functions:
+    """Calls ``fun`` and ``jac``. A complex y is seen as its real and imaginary parts in turn."""
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        jac: object,
+        args: tuple[object, ...],
+        vectorized: bool,
+        y0: Any,
+        clock: Clock,
+    ) -> None:
+        self._fun, self._jac, self._args, self._vectorized = fun, jac, args, vectorized
+        self._kind, self._size, self._clock = y0.dtype, len(y0), clock
+        self.timed, self.has_jacobian = may_read(fun, 0), jac is not None
+        self.evaluations = self.jacobians = 0
+        self._takes_times = not has_effects(fun)
+        self._constant = None if callable(jac) or jac is None else self._real_matrix(jac)
+
+    def time(self, s: float) -> float:
+        """Return the user's time."""
+        return self._clock(s) if self._clock.start else s
+
+    def theirs(self, y: Array) -> Any:
+        """Return values of ours, along the last axis, as a new array of the user's kind."""
+        return np.array(y, order="C").view(self._kind)
+
+    def rates(self, rows: Array, times: Sequence[float]) -> Array:
+        """Return fun for each of some rows of y, at its time."""
+        fun, args, ys = self._fun, self._args, self.theirs(rows)
+        times = [*map(self._clock, times)] if self._clock.start else times
+        self.evaluations += len(ys)
+        if self._vectorized and not self.timed:
+            return self._checked(np.transpose(fun(times[0], ys.T, *args)), ys.shape)
+        if self._vectorized:
+            found = [np.ravel(fun(t, y[:, None], *args)) for t, y in zip(times, ys, strict=True)]
+            return self._checked(found, ys.shape)
+        if len(ys) >= _MANY and (at_once := self._at_once(ys, times)) is not None:
+            return at_once
+        # A function may fill and return the same array each time, so each is copied as it comes.
+        found = [np.array(fun(t, y, *args)) for t, y in zip(times, ys, strict=True)]
+        return self._checked(found, ys.shape)
+
+    def _at_once(self, ys: Any, times: Sequence[float]) -> Array | None:
+        """Search for pulses in a single call, if fun happens to work on arrays of times too."""
+        if self._takes_times:
+            self._takes_times = False
+            with suppress(Exception):
+                parts = self._fun(np.array(times), ys.T, *self._args)
+                parts = (
+                    parts if self._size > 1 or np.ndim(parts) == 2 or len(parts) == 1 else [parts]
+                )
+                found = self._checked(
+                    np.transpose(np.broadcast_arrays(*parts, times)[:-1]), ys.shape
+                )
+                some = [0, len(ys) // 3, -1]
+                own = self._checked(
+                    [np.array(self._fun(times[k], ys[k], *self._args)) for k in some],
+                    (3, self._size),
+                )
+                if self._takes_times_as(found[some], own):
+                    self._takes_times = True
+                    return found
+        return None
+
+    @staticmethod
+    def _takes_times_as(together: Array, alone: Array) -> bool:
+        return bool((np.abs(together - alone) <= _AGREE * np.abs(alone).max()).all())
+
+    def _checked(self, found: Any, shape: tuple[int, ...]) -> Array:
+        try:
+            values = np.asarray(found)
+        except ValueError as error:
+            raise ArgumentError(f"fun must return {self._size} numbers each time.") from error
+        if values.size != math.prod(shape) or values.dtype.kind not in "biufc":
+            raise ArgumentError(
+                f"fun returned {check.show(found[0])}, but y0 has {self._size} components; "
+                "return one number for each."
+            )
+        if values.dtype.kind == "c" and self._kind.kind != "c":
+            raise ArgumentTypeError("fun returned complex values, but y0 is real; make y0 complex.")
+        return np.ascontiguousarray(values, self._kind).reshape(shape).view(float)
+
+    def jacobian(self, y: Array, s: float) -> Any:
+        """Return the Jacobian that was given, dense or sparse."""
+        if self._constant is not None:
+            return self._constant
+        self.jacobians += 1
+        return self._real_matrix(self._jac(self.time(s), self.theirs(y), *self._args))  # type: ignore[operator]
+
+    def dense_jacobians(self, rows: Array, times: Sequence[float]) -> Array:
+        """Return it for each of some rows of y, at its time."""
+        size = rows.shape[1]
+        if self._constant is None and self._kind.kind != "c" and not self._clock.start:
+            jac: Any = self._jac
+            found = [
+                np.array(jac(t, y, *self._args)) for t, y in zip(times, rows.copy(), strict=True)
+            ]
+            self.jacobians += len(rows)
+            with suppress(ValueError, TypeError):
+                return (
+                    np.asarray(found).astype(float, casting="safe").reshape(len(rows), size, size)
+                )
+        if self._constant is not None and not sparse.issparse(self._constant):
+            return np.broadcast_to(self._constant, (len(rows), size, size))
+        each: Any = (self.jacobian(y, s) for y, s in zip(rows, times, strict=True))
+        return np.array([m if isinstance(m, np.ndarray) else m.toarray() for m in each])
+
+    def _real_matrix(self, given: Any) -> Any:
+        size, complex_y = self._size, self._kind.kind == "c"
+        convert: Any = sparse.csr_array if sparse.issparse(given) else np.array
+        matrix = convert(given)
+        if matrix.shape != (size, size) and not (size == 1 == matrix.size):
+            raise ArgumentError(
+                f"jac has shape {matrix.shape}, but y0 has {size} components; give the {size} by "
+                f"{size} matrix with ∂fun_i/∂y_j at [i][j], or leave jac out."
+            )
+        if matrix.dtype.kind not in "biuf" + "c" * complex_y:
+            raise ArgumentTypeError(f"jac must hold numbers of y0's kind, got {matrix.dtype}.")
+        matrix = matrix.reshape(size, size).astype(self._kind)
+        if not complex_y:
+            return matrix
+        kron: Any = sparse.kron if sparse.issparse(matrix) else np.kron
+        return kron(matrix.real, np.eye(2)) + kron(matrix.imag, np.array([[0, -1], [1, 0]]))

@@ -1,0 +1,167 @@
+"""The parts of a stepper for a system with no space: each component is a species at one node."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lu_factor, lu_solve
+
+from subdiff._ivp.functions import Functions
+from subdiff._types import Array, Coordinates, Matrix, Values, Vector
+from subdiff.errors import warn_accuracy
+from subdiff.failures import ConvergenceError, StepError
+from subdiff.nonlinearities.base import Nonlinearity
+from subdiff.nonlinearities.differences import each_by_differences
+from subdiff.solvers.base import (
+    BatchInverse,
+    LinearSolver,
+    ShiftedSystem,
+    in_complex_form,
+    shift_table,
+)
+from subdiff.solvers.direct import SINGULAR
+from subdiff.solvers.reuse import ReusedLU
+from subdiff.space.base import SpatialOperator
+from subdiff.space.domain import Domain
+from subdiff.space.nonlinear import NonlinearOperator
+
+_AUDIT_GROWTH = 8  # a sparse Jacobian is checked when it is asked for the 1st, 8th, 64th, ... time
+_STEP, _WRONG = 1e-6, 0.5  # of y, for that check; the share of a row that is too far off
+_ROUNDING = 1e-13  # of a solve
+_INVERTED = 100  # components, up to which a product with the inverse beats LAPACK's call
+
+
+class Point(Domain):
+    """The one node."""
+
+    x: Coordinates = (np.zeros(1),)
+    weights = np.ones(1)
+    shape = (1,)
+
+
+class Components(SpatialOperator):
+    """No transport between so many components."""
+
+    grid = Point()
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+
+    @cached_property
+    def species(self) -> tuple[str, ...]:
+        return tuple(f"y[{i}]" for i in range(self._count))
+
+    def matrix(self) -> Matrix:
+        return sparse.csr_array((self._count, self._count))
+
+    def apply(self, u: Array) -> Array:
+        return np.zeros(u.shape)
+
+    def default_solver(self) -> LinearSolver:
+        """Return the solver for a Jacobian that is dense."""
+        return DenseLU()
+
+
+class Field(Nonlinearity):
+    """The right-hand side as a reaction, with a dense Jacobian."""
+
+    def __init__(self, functions: Functions) -> None:
+        self._functions = functions
+
+    def value(self, u: Array, x: Coordinates, t: float) -> Values:
+        return self._functions.rates(u.T, [t]).T
+
+    def value_each(self, fields: Array, x: Coordinates, times: Sequence[float]) -> Array:
+        return self._functions.rates(fields[..., 0], times)[..., None]
+
+    def derivative(self, u: Array, x: Coordinates, t: float) -> Array:
+        return self.derivative_each(u[None], x, [t]).squeeze(0)
+
+    def derivative_each(self, fields: Array, x: Coordinates, times: Sequence[float]) -> Array:
+        if self._functions.has_jacobian:
+            return self._functions.dense_jacobians(fields[..., 0], times)[..., None]
+        return each_by_differences(lambda v: self.value_each(v, x, times), fields)
+
+    def depends_on_time(self) -> bool:
+        return self._functions.timed
+
+
+class SparseField(Components, NonlinearOperator):
+    """The right-hand side as an operator, with a sparse Jacobian."""
+
+    def __init__(self, count: int, functions: Functions) -> None:
+        super().__init__(count)
+        self._functions, self._asked, self._next_audit = functions, 0, 1
+
+    def evaluate(self, u: Array, t: float) -> Array:
+        return self._functions.rates(u.T, [t]).T
+
+    def evaluate_each(self, fields: Array, times: Sequence[float]) -> Array:
+        return self._functions.rates(fields[..., 0], times)[..., None]
+
+    def linearize(self, u: Array, t: float) -> Matrix:
+        matrix = sparse.csr_array(self._functions.jacobian(u[:, 0], t))
+        if not np.isfinite(matrix.data).all():
+            raise StepError(f"got NaN or infinity from jac at t={t:.6g}. Define it there.")
+        self._asked += 1
+        if self._asked == self._next_audit:
+            self._next_audit *= _AUDIT_GROWTH
+            self._audit(matrix, u[:, 0], t)
+        return matrix
+
+    def _audit(self, matrix: Any, y: Array, t: float) -> None:
+        """Warn of a Jacobian that is far too large, which would hide the errors of a step."""
+        step = _STEP * (np.abs(y).max() or 1.0) * np.random.default_rng(0).uniform(-1, 1, len(y))
+        behind, here, ahead = self._functions.rates(np.array([y - step, y, y + step]), [t] * 3)
+        slack = _WRONG * (abs(matrix) @ np.abs(step)) + np.abs(ahead - 2 * here + behind)
+        slack += _STEP**2 * np.abs(here) + np.abs(ahead - behind)
+        wrong = np.flatnonzero(np.abs(matrix @ step - (ahead - behind) / 2) > slack)
+        if wrong.size:
+            self._next_audit = 0
+            warn_accuracy(
+                f"row {wrong[0]} of jac is far larger than differences of fun make it, so that the "
+                "tolerance may be missed. Correct it."
+            )
+
+    def depends_on_time(self) -> bool:
+        return self._functions.timed
+
+    def default_solver(self) -> LinearSolver:
+        """Return the solver for a Jacobian that is sparse."""
+        return ReusedLU()
+
+
+class DenseLU(LinearSolver):
+    """Solves with the dense Jacobian of `Field`."""
+
+    def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
+        return np.asarray(_inverses([system])(rhs[None])[0])
+
+    def batch_inverse(self, systems: Sequence[ShiftedSystem]) -> BatchInverse:
+        return BatchInverse(in_complex_form(systems, _inverses(systems)), _ROUNDING)
+
+
+def _inverses(systems: Sequence[ShiftedSystem]) -> Callable[[Vector], Vector]:
+    """Return the solve of one field for each of some systems, which share their Jacobian."""
+    first = systems[0]
+    alike = all(system.shift is first.shift for system in systems)
+    shifts: Any = np.ravel(first.shift)[None] if alike else shift_table(systems)
+    jacobian = np.asarray(first.jacobian)[..., 0]
+    matrices = shifts[..., None] * np.eye(len(jacobian)) - jacobian
+    first.count(factorizations=len(matrices))
+    if len(jacobian) <= _INVERTED:
+        try:
+            inverses = np.linalg.inv(matrices)
+        except np.linalg.LinAlgError as error:
+            raise ConvergenceError(SINGULAR) from error
+        return lambda fields: inverses @ fields
+    factors = [lu_factor(matrix, check_finite=False) for matrix in matrices] * (
+        len(systems) if alike else 1
+    )
+    return lambda fields: np.array(
+        [lu_solve(lu, field, check_finite=False) for lu, field in zip(factors, fields, strict=True)]
+    )

@@ -1,0 +1,128 @@
+"""What `solve_ivp` returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from subdiff import _checks as check
+from subdiff._ivp.functions import Functions
+from subdiff._types import Array, Vector
+from subdiff.errors import ArgumentError
+from subdiff.observers.base import Observer, State
+from subdiff.observers.polynomial import StepPolynomial
+from subdiff.solution import Stats
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class IvpSolution:
+    """The results of `solve_ivp`, under the names that SciPy gives them.
+
+    Attributes
+    ----------
+    t : array
+        The times of ``t_eval`` that were reached, or else those of the steps.
+    y : array
+        The solution, with a row for each component and a column for each time.
+    sol : callable or None
+        With ``dense_output``, the solution as a function of a time or of an array of times.
+    t_events, y_events : list of array, or None
+        For each event the times at which it happened, and the solution there in rows.
+    status : int
+        0 if the end was reached, and 1 after a terminal event. A failure raises `StepError`, whose
+        ``solution`` has the status -1.
+    nfev, njev : int
+        The evaluations of ``fun`` and of ``jac``.
+    stats : Stats
+        The other work counters.
+    """
+
+    t: Array
+    y: Vector
+    sol: Callable[[ArrayLike], Vector] | None
+    t_events: list[Array] | None
+    y_events: list[Vector] | None
+    status: int
+    nfev: int
+    njev: int
+    stats: Stats
+
+    @property
+    def success(self) -> bool:
+        """Whether the run ended without a failure."""
+        return self.status >= 0
+
+    @property
+    def message(self) -> str:
+        """The status in words."""
+        return ("The end was reached.", "A terminal event happened.", "A step failed.")[self.status]
+
+    @property
+    def nlu(self) -> int:
+        """The number of factorisations."""
+        return self.stats.factorizations
+
+    def __repr__(self) -> str:
+        return (
+            f"IvpSolution(y of shape {self.y.shape} after {self.stats.steps} steps: {self.message})"
+        )
+
+
+@attrs.frozen(eq=False)
+class DenseOutput:
+    """The polynomials of all steps, as one function of the user's time."""
+
+    start: float
+    ends: Array  # of the steps, from the start
+    steps: Sequence[StepPolynomial]
+    kind: np.dtype[np.inexact]
+
+    def __call__(self, t: ArrayLike) -> Vector:
+        times = check.array("t", t)
+        elapsed, end = times.ravel() - self.start, self.ends[-1]
+        slack = check.SAME_TIME * (abs(self.start) + end)
+        if elapsed.size and not (elapsed.min() >= -slack and elapsed.max() <= end + slack):
+            raise ArgumentError(
+                f"t holds {check.show(times)}, outside the solution's span from {self.start} to "
+                f"{self.start + end}; solve over a longer one."
+            )
+        elapsed = elapsed.clip(0, end)
+        numbers = self.ends.searchsorted(elapsed)
+        rows = np.empty((len(elapsed), len(self.steps[0](0.0))))
+        for k in np.unique(numbers):
+            rows[numbers == k] = self.steps[k](elapsed[numbers == k])[..., 0]
+        return np.asarray(rows.view(self.kind).T).reshape(-1, *times.shape)
+
+
+class Recorder(Observer):
+    """Keeps the solution at the steps or at given times, at events, and as polynomials."""
+
+    def __init__(
+        self, functions: Functions, asked: Array | None, dense: bool, events: Sequence[str]
+    ) -> None:
+        self._functions, self._asked, self._dense = functions, asked, dense
+        self.rows: list[Array] = []
+        self.steps: list[StepPolynomial] = []
+        self.at_events: dict[str, list[Array]] = {name: [] for name in events}
+
+    def on_start(self, state: State) -> None:
+        count = 1 if self._asked is None else int(self._asked.searchsorted(0.0, "right"))
+        self.rows.append(np.repeat(state.u.T, count, axis=0))
+
+    def on_step(self, state: State) -> None:
+        if self._asked is None:
+            self.rows.append(state.u.T)
+        else:
+            due = self._asked[
+                slice(*self._asked.searchsorted((state.t_previous, state.t), "right"))
+            ]
+            if due.size:
+                state.interpolate(due.item(0))  # for the warnings that are due in this step
+                self.rows.append(state.polynomial()(due)[..., 0])
+        if self._dense:
+            self.steps.append(state.polynomial())
+        for name, found in self.at_events.items():
+            found += [state.polynomial()(t)[:, 0] for t in state.recorded(name)[len(found) :]]

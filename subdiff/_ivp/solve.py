@@ -1,0 +1,259 @@
+"""The one-call solver for systems with no space."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from subdiff import _checks as check
+from subdiff._ivp.functions import Clock, Functions
+from subdiff._ivp.parts import Components, Field, SparseField
+from subdiff._ivp.result import DenseOutput, IvpSolution, Recorder
+from subdiff._ivp.tuning import tuned
+from subdiff._types import Array, Matrix
+from subdiff.caputo.scheme import Order
+from subdiff.errors import ArgumentError, ArgumentTypeError
+from subdiff.failures import StepError
+from subdiff.meshes.adaptive import AdaptiveMesh
+from subdiff.observers.event import Event
+from subdiff.solution import Solution
+from subdiff.stepper import Stepper
+
+_SPARSE_PAYS = 60  # components; for fewer, a sparse Jacobian is better made dense
+_LARGEST_DENSE = 4000  # components; beyond them each factorisation would take many seconds
+
+
+def solve_ivp(
+    fun: Callable[..., ArrayLike],
+    t_span: ArrayLike,
+    y0: ArrayLike,
+    *,
+    alpha: Order,
+    dy0: ArrayLike | None = None,
+    jac: Callable[..., ArrayLike | Matrix] | ArrayLike | Matrix | None = None,
+    t_eval: ArrayLike | None = None,
+    rtol: float = 1e-6,
+    atol: ArrayLike | None = None,
+    args: Sequence[object] | None = None,
+    events: Callable[..., float] | Sequence[Callable[..., float]] | None = None,
+    dense_output: bool = False,
+    vectorized: bool = False,
+    breakpoints: ArrayLike = (),
+    max_step: float | None = None,
+    max_steps: int = 100_000,
+) -> IvpSolution:
+    """Solve D^α y = fun(t, y), with the arguments of SciPy's function of the same name.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(t, y, *args)``, which returns one number for each component.
+    t_span : pair of float
+        The start, at which the memory starts too, and a later end.
+    y0 : array_like
+        The initial values, real or complex.
+    alpha : float, MemoryKernel, or a sequence of these
+        The order in (0, 2] or a kernel: one for all components, or one for each.
+    dy0 : array_like, optional
+        The initial slopes, which orders above 1 need; those of other components are ignored.
+    jac : callable, array or sparse matrix, optional
+        The Jacobian ``jac(t, y, *args)``, or a constant one. By default it is found by differences.
+        Give a sparse one for more than a few hundred components.
+    t_eval : array_like, optional
+        Increasing times at which to keep the solution; by default those of the few steps.
+    rtol : float
+        The tolerance relative to each component.
+    atol : float or array_like, optional
+        The absolute tolerance, for all components or for each; by default as for `AdaptiveMesh`.
+    args : tuple, optional
+        Further arguments of ``fun``, ``jac`` and the events.
+    events : callable or sequence of callables, optional
+        Functions ``event(t, y, *args)`` whose zeros are found. They may have the attributes
+        ``terminal`` and ``direction``, as for `Event`.
+    dense_output : bool
+        Whether to return the solution as a function too.
+    vectorized : bool
+        Whether ``fun`` takes several y at once, as columns.
+    breakpoints, max_steps
+        As for `AdaptiveMesh`.
+    max_step : float, optional
+        The longest step; by default there is no limit.
+
+    Returns
+    -------
+    IvpSolution
+
+    Raises
+    ------
+    StepError
+        If a step cannot be taken. Its ``solution`` is the `IvpSolution` so far.
+
+    Examples
+    --------
+    >>> found = sd.solve_ivp(lambda t, y: -10 * y, (0, 5), [1], alpha=0.6, rtol=1e-10)
+    >>> round(float(found.y[0, -1]), 12)
+    0.01740287745
+    """
+    start, end = _span(t_span)
+    first = _vector("y0", y0, None)
+    extra = _arguments(args)
+    breaks = np.unique(
+        _inside("breakpoints", np.unique(check.array("breakpoints", breakpoints)), start, end)
+    )
+    clock = Clock(start, breaks[breaks > start])
+    functions = Functions(
+        check.function("fun", fun, "(t, y)"), jac, extra, vectorized, first, clock
+    )
+    times = None if t_eval is None else _inside("t_eval", t_eval, start, end)
+    u0 = first.view(float)[:, None]
+    watched = _events(events, extra, functions)
+    asked = None if times is None else np.minimum(times - start, end - start)
+    recorder = Recorder(functions, asked, dense_output, [event.name for event in watched])
+    mesh = AdaptiveMesh(
+        end - start,
+        rtol,
+        _for_parts("atol", atol, first),
+        clock.elapsed[1:],
+        max_steps=max_steps,
+        longest_step=None
+        if max_step is None or max_step == math.inf
+        else check.positive("max_step", max_step),
+    )
+    jacobian = functions.jacobian(u0[:, 0], 0.0) if functions.has_jacobian else None
+    operator, field = _equation(functions, jacobian, len(u0))
+    eager, caputo, newton_tol = tuned(mesh, _for_parts("alpha", alpha, first), field, u0)
+    if max(caputo.orders()) > 1 and dy0 is None:
+        raise ArgumentError(
+            f"alpha={check.show(alpha)} has an order above 1, which needs the initial slopes; give "
+            "dy0, which is 0 for a start from rest."
+        )
+    slopes = None if dy0 is None else _slopes(dy0, first)
+    stepper = Stepper(
+        eager, caputo, operator, field, observers=[*watched, recorder], newton_tol=newton_tol
+    )
+
+    def result(found: Solution, status: int) -> IvpSolution:
+        rows = functions.theirs(np.concatenate(recorder.rows or [u0.T[:0]]))
+        levels = np.array([functions.time(s) for s in found.times.tolist()])
+        if found.times[-1] == mesh.times[-1]:
+            levels[-1] = end
+        series = [
+            found.series[name].t if name in found.series else np.empty(0)
+            for name in recorder.at_events
+        ]
+        return IvpSolution(
+            t=(levels if times is None else times.copy())[: len(rows)],
+            y=rows.T,
+            sol=DenseOutput(start, found.times[1:], recorder.steps, first.dtype)
+            if recorder.steps
+            else None,
+            t_events=None if events is None else [start + t for t in series],
+            y_events=None
+            if events is None
+            else [
+                functions.theirs(np.reshape(ys, (-1, len(u0))))
+                for ys in recorder.at_events.values()
+            ],
+            status=status,
+            nfev=functions.evaluations,
+            njev=functions.jacobians,
+            stats=found.stats,
+        )
+
+    try:
+        found = stepper.run(u0, du0=slopes)
+    except StepError as error:
+        if isinstance(error.solution, Solution) and error.solution.grid is operator.grid:
+            error.solution, error.t = result(error.solution, -1), start + error.t  # type: ignore[assignment]
+            if start:
+                error.args = (f"{error} Its times are counted from t_span[0]={start:g}.",)
+        raise
+    return result(found, int(found.times[-1] < mesh.times[-1]))
+
+
+def _span(t_span: object) -> tuple[float, float]:
+    ends = check.array("t_span", t_span)
+    if ends.shape != (2,) or not ends[0] < ends[1]:
+        raise ArgumentError(
+            f"t_span must be a start and a later end, got {check.show(t_span)}; an equation with "
+            "memory cannot be solved backwards."
+        )
+    return ends.item(0), ends.item(1)
+
+
+def _inside(name: str, value: object, start: float, end: float) -> Array:
+    times = check.increasing(name, value)
+    slack = check.SAME_TIME * max(abs(start), abs(end))
+    if times.size and not (start <= times[0] and times[-1] <= end + slack):
+        raise ArgumentError(
+            f"{name} runs from {times[0]} to {times[-1]}, outside t_span=({start}, {end}); "
+            "drop these times or widen the span."
+        )
+    return times
+
+
+def _vector(name: str, value: Any, size: int | None) -> Any:
+    """Return a private vector of float64 or complex128."""
+    if np.iscomplexobj(value):
+        parts = (check.floats(name, part(value)) for part in (np.real, np.imag))
+        vector = np.atleast_1d(next(parts) + 1j * next(parts))
+    else:
+        vector = np.array(check.floats(name, value), ndmin=1)
+    if vector.ndim != 1 or not vector.size or len(vector) not in (1, size or len(vector)):
+        wanted = "a flat list of numbers" if size is None else f"one number, or {size} as in y0"
+        raise ArgumentError(f"{name} has shape {vector.shape}; give {wanted}.")
+    return check.finite(name, vector) if size is None else np.resize(vector, size)
+
+
+def _slopes(dy0: object, y0: Any) -> Array:
+    slopes = _vector("dy0", dy0, len(y0))
+    if slopes.dtype.kind == "c" != y0.dtype.kind:
+        raise ArgumentTypeError("dy0 is complex, but y0 is real; make y0 complex too.")
+    return np.asarray(slopes.astype(y0.dtype).view(float)[:, None])
+
+
+def _for_parts(name: str, value: Any, y0: Any) -> Any:
+    """Repeat the entries of a list for the real and the imaginary part of each component."""
+    if (each := check.entries(value)) is None:
+        return value
+    if len(each) != len(y0):
+        raise ArgumentError(
+            f"{name} has {len(each)} entries, but y0 has {len(y0)}; give one, or one for each."
+        )
+    return [entry for entry in each for _ in range(y0.itemsize // 8)]
+
+
+def _arguments(args: Any) -> tuple[object, ...]:
+    try:
+        return () if args is None else tuple(args)
+    except TypeError as error:
+        raise ArgumentTypeError(f"args must be a tuple; write args=({args!r},).") from error
+
+
+def _events(events: Any, args: tuple[object, ...], functions: Functions) -> list[Event]:
+    def observer(k: int, event: Any) -> Event:
+        def function(u: Array, x: object, t: float) -> Any:
+            return event(functions.time(t), functions.theirs(u[:, 0]), *args)
+
+        check.function(f"events[{k}]", event, "(t, y)")
+        options = getattr(event, "terminal", False), getattr(event, "direction", 0)
+        return Event(function, options[0] or False, options[1], name=f"events[{k}]")
+
+    each = [] if events is None else check.entries(events) if not callable(events) else [events]
+    return [observer(k, event) for k, event in enumerate([events] if each is None else each)]
+
+
+def _equation(functions: Functions, jacobian: object, size: int) -> tuple[Components, Field | None]:
+    if sparse.issparse(jacobian) and size > _SPARSE_PAYS:
+        return SparseField(size, functions), None
+    if size > _LARGEST_DENSE:
+        raise ArgumentError(
+            f"y0 has {size:,} components, too many for a dense Jacobian; give jac as a sparse "
+            "matrix, or as a function that returns one."
+        )
+    return Components(size), Field(functions)
