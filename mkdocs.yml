@@ -6,6 +6,7 @@ nav:
       - space.md
       - transport.md
       - time.md
+      - systems.md
       - output.md
       - parallel.md
       - gallery.md

@@ -13,6 +13,7 @@ import laws
 import memory
 import ordinary
 import peers
+import rivals
 import speed
 import true_error
 
@@ -26,6 +27,8 @@ SECTIONS = {
         true_error.tolerance_in_space,
         laws.derivatives,
         laws.laws,
+        rivals.systems,
+        rivals.two_orders,
         peers.textbook,
         peers.pycaputo,
         peers.eight_digits,
