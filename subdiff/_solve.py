@@ -7,15 +7,14 @@ from collections.abc import Sequence
 from functools import partial
 
 import attrs
-from numpy.typing import ArrayLike
 
 from subdiff import _checks as check
 from subdiff._search.problem import Problem
 from subdiff._search.search import Search
-from subdiff._types import SpaceData, TimeData
+from subdiff._types import Real, SpaceData, TimeData, Values, Whole
 from subdiff.caputo.collocation import Collocation
 from subdiff.caputo.l1 import FastL1
-from subdiff.caputo.scheme import Order
+from subdiff.caputo.scheme import GivenOrder
 from subdiff.meshes.adaptive import AdaptiveMesh
 from subdiff.nonlinearities.base import Nonlinearity
 from subdiff.observers.base import Observer
@@ -42,19 +41,19 @@ def solve(
     operator: SpatialOperator,
     u0: SpaceData,
     *,
-    alpha: Order,
-    t_end: float,
+    alpha: GivenOrder,
+    t_end: Real,
     nonlinearity: Nonlinearity | None = None,
     source: TimeData | None = None,
-    rtol: float = 1e-6,
-    atol: float | Sequence[float] | None = None,
-    breakpoints: ArrayLike = (),
-    save_at: ArrayLike | None = None,
+    rtol: Real = 1e-6,
+    atol: Real | Sequence[Real] | None = None,
+    breakpoints: Values = (),
+    save_at: Values | None = None,
     observers: Sequence[Observer] = (),
-    max_steps: int = 100_000,
-    longest_step: float | None = None,
+    max_steps: Whole = 100_000,
+    longest_step: Real | None = None,
     solver: LinearSolver | None = None,
-    space_rtol: float | None = None,
+    space_rtol: Real | None = None,
     du0: SpaceData | None = None,
 ) -> Solution:
     """Solve D^α u = A u + f(u, x, t) + g(x, t) to a tolerance in time, and if asked in space.
@@ -121,7 +120,7 @@ def solve(
     return Search(Problem(stepper, tuned, u0, du0), sketcher, save_at, space_rtol).run()
 
 
-def _tuned(stepper: Stepper, mesh: AdaptiveMesh, alpha: Order) -> Stepper:
+def _tuned(stepper: Stepper, mesh: AdaptiveMesh, alpha: GivenOrder) -> Stepper:
     """Return the fastest stepper for the tolerance, unless somebody may resume its run."""
     if any(observer.output_kind == "checkpoint" for observer in stepper.observers):
         return stepper

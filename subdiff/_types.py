@@ -31,6 +31,10 @@ SpaceData: TypeAlias = Values | Callable[[Coordinates], Values] | Sequence["Spac
 TimeData: TypeAlias = Values | Callable[[Coordinates, float], Values] | Sequence["TimeData"]
 """A number, an array or a function ``g(x, t)``; or one of these per species."""
 
+Whole: TypeAlias = int | np.integer
+Real: TypeAlias = float | np.floating | np.integer
+"""A number as users may give it; parts store plain ones."""
+
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 Shape: TypeAlias = tuple[int, ...]

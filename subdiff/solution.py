@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 
 import attrs
 
+from subdiff import _checks as check
 from subdiff._describe import Json
-from subdiff._types import Array, FilePath
+from subdiff._types import Array, FilePath, Real
 from subdiff.space.domain import Domain
 
 if TYPE_CHECKING:
@@ -58,12 +59,18 @@ class TimeSeries:
         Time first; then, for the built-in observers, species if there are several, then points.
     species : tuple of str
         The names along the second axis of ``values``; empty if that is not a species axis.
+    labels : tuple of str
+        The names along the last axis, such as the positions of probes; it may be empty.
+    between : TimeSeries or None
+        Further values from within long steps, through which `plot` draws its curve too.
     """
 
     name: str
     t: Array
     values: Array
     species: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()
+    between: TimeSeries | None = None
 
     def plot(self, ax: Axes | None = None, **style: object) -> Axes:
         """Plot against time, on the given or on new axes, and return them."""
@@ -118,7 +125,7 @@ class Solution:
         self,
         ax: Axes | None = None,
         *,
-        t: float | None = None,
+        t: Real | None = None,
         species: str | None = None,
         section: Mapping[str, float] | None = None,
         **style: object,
@@ -145,7 +152,9 @@ class Solution:
         """
         from subdiff._output.plots import plot_solution
 
-        return plot_solution(self, ax, t, species, section, style)
+        return plot_solution(
+            self, ax, None if t is None else check.real("t", t), species, section, style
+        )
 
     def animate(
         self,
@@ -153,7 +162,7 @@ class Solution:
         *,
         species: str | None = None,
         section: Mapping[str, float] | None = None,
-        interval: float = 100.0,
+        interval: Real = 100.0,
         **style: object,
     ) -> FuncAnimation:
         """Return an animation of the saved frames, ``interval`` milliseconds apart; see `plot`.
@@ -162,7 +171,7 @@ class Solution:
         """
         from subdiff._output.plots import animate
 
-        return animate(self, ax, species, section, interval, style)
+        return animate(self, ax, species, section, check.positive("interval", interval), style)
 
     def to_xarray(self) -> Dataset:
         """Return the frames, a variable per species, and the series. Needs ``subdiff[xarray]``."""

@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import attrs
-from numpy.typing import ArrayLike
 
 from subdiff import _checks as check
-from subdiff import _data
+from subdiff import _data, _fields
 from subdiff._describe import brief, describe
 from subdiff._loop.capacity import check_capacity, keep_heap_warm
 from subdiff._loop.clock import clock_for
@@ -17,7 +16,7 @@ from subdiff._loop.integrator import Integrator
 from subdiff._loop.notifier import Notifier
 from subdiff._loop.run import Run
 from subdiff._loop.trajectory import initial_field, kept_velocity
-from subdiff._types import Array, FilePath, SpaceData, TimeData
+from subdiff._types import Array, FilePath, SpaceData, TimeData, Values
 from subdiff.caputo.base import CaputoApproximation, RunPlan
 from subdiff.errors import ArgumentError
 from subdiff.failures import StepError
@@ -107,7 +106,9 @@ class Stepper:
     source: TimeData | None = attrs.field(default=None, kw_only=True)
     solver: LinearSolver = attrs.field(default=None, converter=_or_default, kw_only=True)
     observers: Sequence[Observer] = attrs.field(default=(), kw_only=True)
-    newton_tol: float | None = attrs.field(default=None, kw_only=True)
+    newton_tol: float | None = attrs.field(
+        default=None, kw_only=True, converter=_fields.real_or_none
+    )
 
     __repr__ = brief
 
@@ -132,7 +133,7 @@ class Stepper:
             )
 
     def run(
-        self, u0: SpaceData, save_at: ArrayLike | None = None, du0: SpaceData | None = None
+        self, u0: SpaceData, save_at: Values | None = None, du0: SpaceData | None = None
     ) -> Solution:
         """Solve from t = 0 to the end of the mesh.
 
@@ -161,7 +162,7 @@ class Stepper:
             run.begin(u0)
         return _march(run)
 
-    def resume(self, path: FilePath, save_at: ArrayLike | None = None) -> Solution:
+    def resume(self, path: FilePath, save_at: Values | None = None) -> Solution:
         """Go on from a file that `Checkpoint` wrote, to the end of this stepper's mesh.
 
         The scheme, α, the grid and the past time levels must be those of the stored run. The mesh
@@ -206,7 +207,7 @@ class Stepper:
             )
         return initial_field("du0", kept_velocity(du0, orders), self.operator)
 
-    def _assemble(self, save_at: ArrayLike | None, resumed: bool, du0: Array | None) -> Run:
+    def _assemble(self, save_at: Values | None, resumed: bool, du0: Array | None) -> Run:
         """Make the objects of one run, once it is known to fit in memory."""
         operator, caputo, comm = self.operator, self.caputo, self.operator.grid.communicator
         clock, notifier = clock_for(self.mesh), Notifier(self.observers, comm)

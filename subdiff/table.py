@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from subdiff import _checks as check
 from subdiff._describe import brief
-from subdiff._types import Array, Coordinates
+from subdiff._types import Array, Coordinates, Values
 from subdiff.errors import ArgumentError
 
 
-def _times(times: ArrayLike) -> Array:
+def _times(times: Values) -> Array:
     return check.increasing("times", times)
 
 
-def _values(values: ArrayLike) -> Array:
+def _values(values: Values) -> Array:
     return check.array("values", values)
 
 

@@ -1,6 +1,7 @@
 import ast
 import inspect
 import re
+import runpy
 from graphlib import TopologicalSorter
 
 from manual import ROOT
@@ -10,7 +11,7 @@ import subdiff as sd
 
 # A module may import from its own layer and from those before it.
 LAYERS = """
-_version errors _types _extras _memory _callbacks _labels _checks _describe _data _snapshot
+_version errors _types _fields _extras _memory _callbacks _labels _checks _describe _data _snapshot
 _workspace table meshes caputo nonlinearities space _output solution failures solvers observers
 _loop stepper _search _solve _ivp analysis petsc __init__
 """
@@ -24,6 +25,11 @@ def test_the_surface_is_the_recorded_one():
     """To add to it, see docs/contributing.md and tests/surface.py."""
     recorded = (ROOT / "tests" / "public_api.txt").read_text("utf-8").splitlines()
     assert list(surface(sd, sd.analysis)) == recorded
+
+
+def test_numpy_scalars_serve_as_numbers():
+    names = runpy.run_path(str(ROOT / "tests" / "numpy_scalars.py"))
+    assert type(names["length"]) is float and names["order"] == 1.5
 
 
 def test_public_names_are_documented():

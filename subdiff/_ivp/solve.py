@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 
 from subdiff import _checks as check
@@ -15,8 +14,8 @@ from subdiff._ivp.functions import Clock, Functions
 from subdiff._ivp.parts import Components, Field, SparseField
 from subdiff._ivp.result import DenseOutput, IvpSolution, Recorder
 from subdiff._ivp.tuning import tuned
-from subdiff._types import Array, Matrix
-from subdiff.caputo.scheme import Order
+from subdiff._types import Array, Matrix, Real, Values, Whole
+from subdiff.caputo.scheme import GivenOrder
 from subdiff.errors import ArgumentError, ArgumentTypeError
 from subdiff.failures import StepError
 from subdiff.meshes.adaptive import AdaptiveMesh
@@ -29,23 +28,23 @@ _LARGEST_DENSE = 4000  # components; beyond them each factorisation would take m
 
 
 def solve_ivp(
-    fun: Callable[..., ArrayLike],
-    t_span: ArrayLike,
-    y0: ArrayLike,
+    fun: Callable[..., Values],
+    t_span: Values,
+    y0: Values,
     *,
-    alpha: Order,
-    dy0: ArrayLike | None = None,
-    jac: Callable[..., ArrayLike | Matrix] | ArrayLike | Matrix | None = None,
-    t_eval: ArrayLike | None = None,
-    rtol: float = 1e-6,
-    atol: ArrayLike | None = None,
+    alpha: GivenOrder,
+    dy0: Values | None = None,
+    jac: Callable[..., Values | Matrix] | Values | Matrix | None = None,
+    t_eval: Values | None = None,
+    rtol: Real = 1e-6,
+    atol: Values | None = None,
     args: Sequence[object] | None = None,
     events: Callable[..., float] | Sequence[Callable[..., float]] | None = None,
     dense_output: bool = False,
     vectorized: bool = False,
-    breakpoints: ArrayLike = (),
-    max_step: float | None = None,
-    max_steps: int = 100_000,
+    breakpoints: Values = (),
+    max_step: Real | None = None,
+    max_steps: Whole = 100_000,
 ) -> IvpSolution:
     """Solve D^α y = fun(t, y), with the arguments of SciPy's function of the same name.
 

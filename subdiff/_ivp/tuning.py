@@ -11,7 +11,7 @@ from subdiff._ivp.parts import Field, Point
 from subdiff._loop.whole import DENSE
 from subdiff._types import Array
 from subdiff.caputo.collocation import HIGHEST_DEGREE, Collocation
-from subdiff.caputo.scheme import Order
+from subdiff.caputo.scheme import GivenOrder
 from subdiff.meshes.adaptive import AdaptiveMesh
 from subdiff.meshes.base import StepController, TimeMesh
 from subdiff.meshes.controller import PredictiveController
@@ -45,7 +45,7 @@ class Eager(TimeMesh):
 
 
 def tuned(
-    mesh: AdaptiveMesh, alpha: Order, field: Field | None, u0: Array
+    mesh: AdaptiveMesh, alpha: GivenOrder, field: Field | None, u0: Array
 ) -> tuple[TimeMesh, Collocation, float | None]:
     """Return the mesh, the scheme and the tolerance of Newton's method."""
     degree = min(DENSE // len(u0), HIGHEST_DEGREE)

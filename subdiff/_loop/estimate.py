@@ -28,8 +28,8 @@ _DIGITS = 1e-4  # the relative error of a solve that only serves an estimate
 _DOUBTFUL = 10.0  # times the tolerance: a step that had to be taken with more is warned of
 _SHOOTING = 2.0  # the factor by which a solution grows in a step while it has no size of its own
 _SWING = 0.2  # of the largest value in a step: the least that its end counts for near a zero
-# Noise in a defect: this share of the magnitudes of its terms, and so many times what is left at the
-# stages.
+# Noise in a defect: this share of the magnitudes of its terms, and so many times what is left at
+# the stages.
 _NOISE, _OF_STAGES = 4e-15, 4.0
 _HUGE = 1e30  # an error that stands for infinity and NaN
 

@@ -137,7 +137,7 @@ def _series(
         if not past.size:  # only the times of an extension are given
             del found["at"]
     if isinstance(observer, Probes):
-        found["points"] = of_numbers(np.ravel(observer.points))
+        found["points"] = of_numbers(np.asarray(observer.points).ravel())
     if isinstance(observer, Integral):
         region = 1.0 if observer.region is None else observer.region
         found["region"] = digests.of(lambda: grid.coverage(region))

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import array
 import math
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -19,12 +21,13 @@ class Journal:
 
     def __init__(self) -> None:
         self.by_species: set[str] = set()  # the series whose second axis is species
+        self._labels: dict[str, tuple[str, ...]] = {}
         self._series: dict[str, tuple[Shape, array.array[float], array.array[float]]] = {}
 
     def record(self, name: str, t: float, value: object) -> None:
         """Append a value; one for the same time as the last replaces it."""
         values = check.floats(f"the value recorded as {name!r}", value)
-        if name not in self._series:
+        if name not in self._series or not self._series[name][1]:
             check.instance("name", name, str, '"peak"')
             self._series[name] = values.shape, array.array("d"), array.array("d")
         shape, times, packed = self._series[name]
@@ -38,9 +41,15 @@ class Journal:
         packed.frombytes(values.tobytes())
         times.append(t)
 
-    def declare(self, name: str) -> None:
-        """Have a series of numbers exist, though it may stay empty."""
+    def declare(self, name: str, labels: Sequence[str]) -> None:
+        """Have a series exist, though it may stay empty, with labels for its last axis."""
         self._series.setdefault(name, ((), array.array("d"), array.array("d")))
+        self._labels[name] = tuple(labels)
+
+    @cached_property
+    def between(self) -> Journal:
+        """The values within the steps, which only serve pictures, and go into no checkpoint."""
+        return Journal()
 
     def times(self, name: str) -> Array:
         """Return the times of a series so far."""
@@ -54,12 +63,15 @@ class Journal:
 
     def series(self, species: tuple[str, ...] = ()) -> dict[str, TimeSeries]:
         """Return copies of the series so far."""
+        inner = self.between.series(species) if "between" in vars(self) else {}
         return {
             name: TimeSeries(
                 name=name,
                 t=np.array(times),
                 values=np.array(packed).reshape(len(times), *shape),
                 species=species if name in self.by_species else (),
+                labels=self._labels.get(name, ()),
+                between=inner.get(name),
             )
             for name, (shape, times, packed) in self._series.items()
         }

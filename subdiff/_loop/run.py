@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import uuid
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
@@ -163,14 +163,14 @@ class Run:
     def storage(self) -> Array:
         return self.trajectory.storage()
 
-    def record(self, name: str, t: float, value: object) -> None:
-        self._results.record(name, t, value)
+    def record(self, name: str, t: float, value: object, between: bool) -> None:
+        (self._results.journal.between if between else self._results).record(name, t, value)
 
     def label_species(self, name: str) -> None:
         self._results.journal.by_species.add(name)
 
-    def declare(self, name: str) -> None:
-        self._results.journal.declare(name)
+    def declare(self, name: str, labels: Sequence[str]) -> None:
+        self._results.journal.declare(name, labels)
 
     def recorded(self, name: str) -> Array:
         return self._results.journal.times(name)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.interpolate import PchipInterpolator
 
 from subdiff import _checks as check
 from subdiff._extras import needs_extra
@@ -30,6 +31,7 @@ _NEAR_NODE = 1.01  # cells: a section further than this from every node is outsi
 _SAME_TIME = 1e-6  # so that a time may be typed with fewer digits than it has
 _LONGEST_ASPECT = 5  # a more slender domain is stretched, or nothing would be seen in it
 _POINTS, _LEAST_PIECES = (400, 120), 2  # along a curve and along a map; between two nodes
+_CURVE_PIECES = 4  # between two stages of a series
 _LEGEND = 6  # times that are named; a longer legend would hide the curves
 _PALEST = 0.9  # of the colour map, whose yellow end is lost on white
 
@@ -228,16 +230,34 @@ def animate(
     return FuncAnimation(figure.figure, update, frames=len(view.t), interval=interval)
 
 
+def _smoothed(series: layout.SeriesData) -> tuple[Array, Array, list[int] | None]:
+    """Return a curve through the entries and the values between them, and where the entries are."""
+    if series.between is None:
+        return series.t, series.values, None
+    t, ranks = np.unique(np.concatenate([series.t, series.between.t]), return_index=True)
+    values = np.concatenate([series.values, series.between.values])[ranks]
+    if np.isfinite(values).all():
+        numbers = np.arange(len(t))
+        places = np.arange(_CURVE_PIECES * (len(t) - 1) + 1) / _CURVE_PIECES
+        drawn = np.interp(places, numbers, t)
+        with np.errstate(all="ignore"):
+            curve = PchipInterpolator(t, values)(drawn)
+        t, values = (drawn, curve) if np.isfinite(curve).all() else (t, values)
+    return t, values, t.searchsorted(series.t).clip(max=len(t) - 1).tolist()
+
+
 def plot_series(series: layout.SeriesData, ax: Axes | None, style: Style) -> Axes:
     """Do `TimeSeries.plot`."""
     ax = _axes(ax)
-    for index in np.ndindex(series.values.shape[1:]):
-        words = [
-            series.species[i] if series.species and not k else f"#{i}" for k, i in enumerate(index)
-        ]
-        ax.plot(
-            series.t, series.values[:, *index], **_merged({"label": " ".join(words) or None}, style)
-        )
+    t, values, entries = _smoothed(series)
+    names = [[f"#{i}" for i in range(n)] for n in values.shape[1:]]
+    if names and len(series.labels) == len(names[-1]):
+        names[-1] = list(series.labels)
+    if names and series.species:
+        names[0] = list(series.species)
+    for index in np.ndindex(values.shape[1:]):
+        label = ", ".join(each[i] for each, i in zip(names, index, strict=True)) or None
+        ax.plot(t, values[:, *index], **_merged({"label": label, "markevery": entries}, style))
     ax.set(xlabel="t", ylabel=series.name)
     _legend(ax)
     return ax

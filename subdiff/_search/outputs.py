@@ -7,12 +7,11 @@ from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from subdiff import _checks as check
 from subdiff._search.layout import Layout
 from subdiff._search.watch import Watch
-from subdiff._types import Array, Mask
+from subdiff._types import Array, Mask, Values
 from subdiff.observers.base import Observer
 from subdiff.observers.event import Event
 from subdiff.observers.schedule import Scheduled
@@ -51,9 +50,7 @@ class Difference:
 class Outputs:
     """The times at which a run's fields and series count."""
 
-    def __init__(
-        self, observers: Sequence[Observer], save_at: ArrayLike | None, t_end: float
-    ) -> None:
+    def __init__(self, observers: Sequence[Observer], save_at: Values | None, t_end: float) -> None:
         self.recorders = [o for o in observers if type(o) in _RECORDERS]
         self.events = [o for o in self.recorders if isinstance(o, Event)]
         self.only_recorders = len(self.recorders) == len(observers)
@@ -158,11 +155,15 @@ def _unit(recorder: Probes | Integral | Flux, operator: SpatialOperator) -> Arra
     return np.asarray(np.nan_to_num(np.abs(np.diff(check.floats("the flux", fluxes), axis=0)[0])))
 
 
+def _within(series: TimeSeries, times: Array, errors: Array, allowed: float) -> TimeSeries:
+    kept: Mask = (np.interp(series.t, times, errors) <= allowed) | (series.t == 0)
+    inner = series.between and _within(series.between, times, errors, allowed)
+    return attrs.evolve(series, t=series.t[kept], values=series.values[kept], between=inner)
+
+
 def trimmed(solution: Solution, difference: Difference, allowed: float) -> Solution:
     """Leave out of the series of every step the entries that come too soon after a jump."""
     series = dict(solution.series)
     for name, (times, errors) in difference.entries.items():
-        old = series[name]
-        kept: Mask = (np.interp(old.t, times, errors) <= allowed) | (old.t == 0)
-        series[name] = attrs.evolve(old, t=old.t[kept], values=old.values[kept])
+        series[name] = _within(series[name], times, errors, allowed)
     return attrs.evolve(solution, series=series)

@@ -14,7 +14,6 @@ from contextlib import suppress
 from typing import Any
 
 import attrs
-from numpy.typing import ArrayLike
 
 from subdiff._search.invasion import ahead_of_fronts
 from subdiff._search.layout import Layout
@@ -24,6 +23,7 @@ from subdiff._search.refinement import HIGHEST_DEGREE, refined
 from subdiff._search.start import first_layout
 from subdiff._search.steps import Replay, sketch_mesh
 from subdiff._search.watch import Watch
+from subdiff._types import Values
 from subdiff.caputo.base import CaputoApproximation
 from subdiff.errors import Held, held_warnings, warn_accuracy
 from subdiff.failures import StepError
@@ -51,7 +51,7 @@ class Search:
         self,
         problem: Problem,
         sketcher: CaputoApproximation,
-        save_at: ArrayLike | None,
+        save_at: Values | None,
         tolerance: float,
     ) -> None:
         stepper, self._problem = problem.stepper, problem
@@ -89,7 +89,7 @@ class Search:
         return attrs.evolve(solution, space_error=max(difference.size, least))
 
     def _try(
-        self, layout: Layout, hopeless: float, save_at: ArrayLike | None, **changes: Any
+        self, layout: Layout, hopeless: float, save_at: Values | None, **changes: Any
     ) -> Trial:
         outputs, solution = self._outputs, None
         watch = Watch(layout, outputs.asked, outputs.glances(self._caution), hopeless)

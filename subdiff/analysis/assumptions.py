@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from subdiff import _checks as check
-from subdiff._types import Array
+from subdiff._types import Array, Real
 from subdiff.analysis.kernels import checked_kernels, complementary_kernels, l1_kernels
 from subdiff.caputo.exponentials import sum_of_exponentials
 from subdiff.errors import ArgumentError
@@ -54,7 +54,7 @@ class Assumptions:
 
 
 def check_assumptions(
-    kernels: ArrayLike, alpha: float, times: ArrayLike, grading: float = 1.0
+    kernels: ArrayLike, alpha: Real, times: ArrayLike, grading: Real = 1.0
 ) -> Assumptions:
     """Measure the constants of Ass1 to Ass3 and AssG.
 
@@ -111,7 +111,7 @@ class EpsilonCondition:
         return self.epsilon <= self.bound
 
 
-def check_epsilon(alpha: float, times: ArrayLike, tol: float = 1e-12) -> EpsilonCondition:
+def check_epsilon(alpha: Real, times: ArrayLike, tol: Real = 1e-12) -> EpsilonCondition:
     """Measure the ε that ``FastL1(alpha, tol)`` has on a mesh, beside the paper's bound on it.
 
     Parameters
@@ -135,12 +135,12 @@ def check_epsilon(alpha: float, times: ArrayLike, tol: float = 1e-12) -> Epsilon
 
 def gronwall_bound(
     kernels: ArrayLike,
-    alpha: float,
+    alpha: Real,
     times: ArrayLike,
     *,
-    v0: float,
-    lambda0: float = 0.0,
-    lambda1: float = 0.0,
+    v0: Real,
+    lambda0: Real = 0.0,
+    lambda1: Real = 0.0,
     xi1: ArrayLike = 0.0,
     xi2: ArrayLike = 0.0,
 ) -> Array:
@@ -184,7 +184,7 @@ def gronwall_bound(
         complementary_kernels(kernels) @ first
     )
     data += found.pi_a * powers / math.gamma(1 + alpha) * np.maximum.accumulate(second)
-    factors = np.array([_mittag_leffler(alpha, z) for z in (rate * powers).tolist()])
+    factors = np.array([_mittag_leffler(float(alpha), z) for z in (rate * powers).tolist()])
     return np.asarray(2 * np.where(data > 0, factors, 0.0) * data)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subdiff import _checks as check
-from subdiff._types import Array, SpaceData, TimeData
+from subdiff._types import Array, Real, SpaceData, TimeData
 from subdiff.errors import ArgumentError
 from subdiff.observers.series import ErrorNorm
 from subdiff.stepper import Stepper
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def predicted_order(alpha: float, grading: float, regularity: float | None = None) -> float:
+def predicted_order(alpha: Real, grading: Real, regularity: Real | None = None) -> float:
     """Return min(2 - α, γσ), the order of L1 in the largest error over all time levels.
 
     Parameters
@@ -40,7 +40,7 @@ def predicted_order(alpha: float, grading: float, regularity: float | None = Non
     return min(2 - alpha, check.at_least("grading", grading, 1) * sigma)
 
 
-def optimal_grading(alpha: float, regularity: float | None = None) -> float:
+def optimal_grading(alpha: Real, regularity: Real | None = None) -> float:
     """Return max(1, (2 - α)/σ), the least grading that gives L1 its full order.
 
     Parameters
@@ -52,7 +52,7 @@ def optimal_grading(alpha: float, regularity: float | None = None) -> float:
     return max(1.0, (2 - alpha) / sigma)
 
 
-def _exponents(alpha: float, regularity: float | None) -> tuple[float, float]:
+def _exponents(alpha: Real, regularity: Real | None) -> tuple[float, float]:
     alpha = check.order("alpha", alpha)
     return alpha, alpha if regularity is None else check.positive("regularity", regularity)
 

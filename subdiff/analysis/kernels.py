@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subdiff import _checks as check
-from subdiff._types import Array
+from subdiff._types import Array, Real
 from subdiff.caputo.exponentials import LEAST_TOL, Ladder, exponential_means
 from subdiff.caputo.kernels import MemoryKernel, power_sum
 from subdiff.caputo.l1 import kernel_means
@@ -18,7 +18,7 @@ from subdiff.errors import ArgumentError
 from subdiff.meshes.base import checked_levels
 
 
-def l1_kernels(alpha: float | MemoryKernel, times: ArrayLike) -> Array:
+def l1_kernels(alpha: Real | MemoryKernel, times: ArrayLike) -> Array:
     """Return the kernels a of the L1 formula: the means of ω_(1-α)(t_n - s) over the steps.
 
     Parameters
@@ -37,7 +37,7 @@ def l1_kernels(alpha: float | MemoryKernel, times: ArrayLike) -> Array:
     return _triangle(kernel, checked_levels("times", times), partial(kernel_means, kernel))
 
 
-def fast_l1_kernels(alpha: float | MemoryKernel, times: ArrayLike, tol: float = 1e-12) -> Array:
+def fast_l1_kernels(alpha: Real | MemoryKernel, times: ArrayLike, tol: Real = 1e-12) -> Array:
     """Return the kernels A of the fast L1 formula, with a sum of exponentials off the diagonal.
 
     Parameters

@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from subdiff import _checks as check
+from subdiff import _fields
 from subdiff._snapshot import Snapshot
 from subdiff._types import Array
 from subdiff.caputo.base import ErrorLaw, Memory, RunPlan, StepRule
@@ -38,7 +39,7 @@ class Alikhanov(KernelScheme):
         The relative error of the sum of exponentials that stands for the kernel.
     """
 
-    tol: float = attrs.field(default=1e-12, kw_only=True)
+    tol: float = attrs.field(default=1e-12, kw_only=True, converter=_fields.real)
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()

@@ -12,6 +12,7 @@ from numpy.polynomial import Legendre, legendre
 from scipy import special
 
 from subdiff import _checks as check
+from subdiff import _fields
 from subdiff._snapshot import Snapshot
 from subdiff._types import Array
 from subdiff.caputo.base import ErrorLaw, Memory, RunPlan, StepRule
@@ -52,8 +53,8 @@ class Collocation(KernelScheme):
         a run that is checkpointed.
     """
 
-    degree: int = 5
-    tol: float = attrs.field(default=1e-13, kw_only=True)
+    degree: int = attrs.field(default=5, converter=_fields.whole)
+    tol: float = attrs.field(default=1e-13, kw_only=True, converter=_fields.real)
     powers: bool = attrs.field(default=False, kw_only=True)
     linearized: ClassVar[bool] = False
 

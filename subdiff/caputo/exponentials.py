@@ -17,7 +17,7 @@ from numpy.polynomial import chebyshev, legendre
 from numpy.typing import ArrayLike
 
 from subdiff import _checks as check
-from subdiff._types import Array
+from subdiff._types import Array, Real
 from subdiff.caputo.kernels import MemoryKernel, power_sum
 from subdiff.caputo.power_sums import PowerSum, legendre_in_powers
 from subdiff.errors import ArgumentError
@@ -204,7 +204,7 @@ class SumOfExponentials:
 
 
 def sum_of_exponentials(
-    alpha: float | MemoryKernel, t_min: float, t_max: float, tol: float = 1e-12
+    alpha: Real | MemoryKernel, t_min: Real, t_max: Real, tol: Real = 1e-12
 ) -> SumOfExponentials:
     """Approximate the kernel t^(-α) / Γ(1 - α) by a sum of exponentials.
 

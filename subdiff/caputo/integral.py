@@ -6,10 +6,9 @@ import math
 
 import numpy as np
 from numpy.polynomial import legendre
-from numpy.typing import ArrayLike
 
 from subdiff import _checks as check
-from subdiff._types import Array
+from subdiff._types import Array, Real, Values
 from subdiff.caputo.exponentials import LEAST_TOL, Ladder, decay, exponential_moments
 from subdiff.caputo.power_sums import PowerSum
 from subdiff.errors import ArgumentError
@@ -20,7 +19,7 @@ _AT_ONCE = 2**20  # numbers in the arrays of a batch of intervals
 _WHOLE = 1e-15  # an order this close above a whole number is that number
 
 
-def fractional_integral(times: ArrayLike, values: ArrayLike, order: float) -> Array:
+def fractional_integral(times: Values, values: Values, order: Real) -> Array:
     """Return the Riemann-Liouville integral ∫ (t - s)^(order - 1) v(s) ds / Γ(order) of a series.
 
     It runs from the first time on, and is exact for the straight lines between the samples. So
@@ -64,7 +63,7 @@ def fractional_integral(times: ArrayLike, values: ArrayLike, order: float) -> Ar
     return rows.reshape(samples.shape).copy()
 
 
-def checked_series(times: ArrayLike, values: ArrayLike) -> tuple[Array, Array]:
+def checked_series(times: Values, values: Values) -> tuple[Array, Array]:
     """Return a user's times, counted from the first, and samples."""
     levels, samples = check.increasing("times", times), check.array("values", values)
     if len(levels) < 2 or samples.shape[:1] != levels.shape:

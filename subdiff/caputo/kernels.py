@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, lru_cache
+from typing import Protocol, cast
 
 import attrs
 import numpy as np
 
 from subdiff import _checks as check
+from subdiff import _fields
 from subdiff._describe import brief
-from subdiff._types import Array
+from subdiff._types import Array, Real
 from subdiff.caputo.power_sums import Derivative, PowerSum, Terms
 from subdiff.errors import ArgumentError, ArgumentTypeError
 
@@ -35,6 +37,18 @@ class MemoryKernel(ABC):
         return brief(self)
 
 
+class _Coefficients(Protocol):
+    """A mapping, of which only this is asked so that its keys may be of any of these kinds."""
+
+    def items(self) -> Iterable[tuple[Real | MemoryKernel, Real]]: ...
+
+
+def _given_terms(
+    terms: _Coefficients | Mapping[Real | MemoryKernel, Real],
+) -> Mapping[float | MemoryKernel, float]:
+    return cast("Mapping[float | MemoryKernel, float]", terms)
+
+
 @attrs.frozen(slots=False)
 class MultiTerm(MemoryKernel):
     """The sum Σ_i c_i D^(α_i) u.
@@ -53,7 +67,7 @@ class MultiTerm(MemoryKernel):
     MultiTerm(terms={1.0: 1.0, 0.6: 0.3})
     """
 
-    terms: Mapping[float, float] | Mapping[float | MemoryKernel, float] = attrs.field(hash=False)
+    terms: Mapping[float | MemoryKernel, float] = attrs.field(hash=False, converter=_given_terms)
 
     def __attrs_post_init__(self) -> None:
         check.instance("terms", self.terms, Mapping, "{1.0: 1.0, 0.5: 0.2}")
@@ -107,8 +121,8 @@ class Tempered(MemoryKernel):
         The rate ≥ 0 at which memory fades.
     """
 
-    alpha: float
-    rate: float
+    alpha: float = attrs.field(converter=_fields.real)
+    rate: float = attrs.field(converter=_fields.real)
 
     def __attrs_post_init__(self) -> None:
         check.store(

@@ -6,11 +6,11 @@ import math
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from subdiff import _checks as check
+from subdiff import _fields
 from subdiff._snapshot import Snapshot
-from subdiff._types import Array
+from subdiff._types import Array, Values
 from subdiff.caputo.base import ErrorLaw, Memory, RunPlan, StepRule
 from subdiff.caputo.collocation import CollocationMemory
 from subdiff.caputo.exponentials import LEAST_TOL, Ladder, exponential_means
@@ -22,7 +22,7 @@ from subdiff.caputo.scheme import KernelScheme, kernels_of
 
 @attrs.frozen(slots=False)
 class _L1(KernelScheme):
-    def differentiate(self, times: ArrayLike, values: ArrayLike) -> Array:
+    def differentiate(self, times: Values, values: Values) -> Array:
         """Return the Caputo derivative of sampled data, taken from the first time on.
 
         Parameters
@@ -100,7 +100,7 @@ class FastL1(_L1):
         The relative error of the sum of exponentials that stands for the kernel.
     """
 
-    tol: float = 1e-12
+    tol: float = attrs.field(default=1e-12, converter=_fields.real)
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
 from typing import TypeAlias, cast
 
 import attrs
@@ -10,7 +11,7 @@ import numpy as np
 
 from subdiff import _checks as check
 from subdiff._describe import Json
-from subdiff._types import Array, Indices
+from subdiff._types import Array, Indices, Real
 from subdiff.caputo.base import CaputoApproximation, ErrorLaw, Memory, RunPlan
 from subdiff.caputo.composite import Nested, PerSpecies, Sum
 from subdiff.caputo.kernels import Algebraic, MemoryKernel, as_kernel, derivative_of
@@ -19,6 +20,7 @@ from subdiff.errors import ArgumentError
 
 Order: TypeAlias = float | MemoryKernel | Sequence[float | MemoryKernel]
 """An order α or a kernel; for several species, one for all or one for each."""
+GivenOrder: TypeAlias = Real | MemoryKernel | Sequence[Real | MemoryKernel]
 
 # Above this order, a jump in the data just after the start of a step leaves no trace further on,
 # so the defect is also measured at that point of the step.
@@ -26,11 +28,15 @@ _SHORT_MEMORY, _JUST_AFTER_START = 0.8, 1e-9
 _IDENTIFYING_TIMES = np.array([1e-3, 1.0, 1e3])  # part of the format of checkpoints
 
 
+def _order(alpha: GivenOrder) -> Order:
+    return cast(Order, alpha)
+
+
 @attrs.frozen(slots=False)
 class KernelScheme(CaputoApproximation):
     """A scheme for any of the kernels."""
 
-    alpha: Order
+    alpha: Order = attrs.field(converter=_order)
 
     def __attrs_post_init__(self) -> None:
         each, limited = check.entries(self.alpha), no_waves(self)
@@ -86,7 +92,9 @@ def no_waves(scheme: KernelScheme) -> str:
     """Return the name of a scheme if it cannot take orders above 1, which need several stages."""
     degree = getattr(scheme, "degree", None)
     name = type(scheme).__name__
-    return name if degree is None else f"{name} of degree 1" * (degree == 1)
+    if degree is None:
+        return name
+    return f"{name} of degree 1" if isinstance(degree, Integral) and degree == 1 else ""
 
 
 def kernels_of(scheme: KernelScheme) -> Kernels:

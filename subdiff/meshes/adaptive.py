@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from subdiff import _checks as check
-from subdiff._types import Array
+from subdiff import _fields
+from subdiff._types import Array, Values
 from subdiff.errors import ArgumentError, RunTooLargeError
 from subdiff.meshes.base import SHORTEST_ADAPTIVE_STEP, STRETCH, StepController, TimeMesh
 from subdiff.meshes.controller import PredictiveController
@@ -42,12 +42,14 @@ class AdaptiveMesh(TimeMesh):
         too short to reach ``t_end`` in ``max_steps`` is refused.
     """
 
-    t_end: float
-    rtol: float = 1e-6
-    atol: float | Sequence[float] | None = None
-    breakpoints: ArrayLike = ()
-    max_steps: int = attrs.field(default=100_000, kw_only=True)
-    longest_step: float | None = attrs.field(default=None, kw_only=True)
+    t_end: float = attrs.field(converter=_fields.real)
+    rtol: float = attrs.field(default=1e-6, converter=_fields.real)
+    atol: float | Sequence[float] | None = attrs.field(default=None, converter=_fields.reals)
+    breakpoints: Values = ()
+    max_steps: int = attrs.field(default=100_000, kw_only=True, converter=_fields.whole)
+    longest_step: float | None = attrs.field(
+        default=None, kw_only=True, converter=_fields.real_or_none
+    )
 
     def __attrs_post_init__(self) -> None:
         t_end = check.positive("t_end", self.t_end)

@@ -7,11 +7,11 @@ from functools import cached_property
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from subdiff import _checks as check
+from subdiff import _fields
 from subdiff._memory import BYTES_PER_TIME, require
-from subdiff._types import Array
+from subdiff._types import Array, Values
 from subdiff.errors import ArgumentError
 from subdiff.meshes.base import SHORTEST_STEP, TimeMesh, checked_levels
 
@@ -20,8 +20,8 @@ _SLIVER = 1e-12  # of the graded part: a rest this short is rounding, and gets n
 
 @attrs.frozen(slots=False)
 class _CountedMesh(TimeMesh):
-    t_end: float
-    steps: int
+    t_end: float = attrs.field(converter=_fields.real)
+    steps: int = attrs.field(converter=_fields.whole)
 
     def __attrs_post_init__(self) -> None:
         check.store(
@@ -72,7 +72,7 @@ class GradedMesh(_CountedMesh):
     [0.0, 0.0625, 0.25, 0.5625, 1.0]
     """
 
-    grading: float
+    grading: float = attrs.field(converter=_fields.real)
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
@@ -124,7 +124,7 @@ def _graded(length: float, steps: int, grading: float) -> Array:
     return times
 
 
-def _levels(times: ArrayLike) -> Array:
+def _levels(times: Values) -> Array:
     return checked_levels("times", times)
 
 

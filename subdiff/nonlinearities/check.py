@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from subdiff import _checks as check
 from subdiff import _labels
-from subdiff._types import Array, Coordinates
+from subdiff._types import Array, Coordinates, Real
 from subdiff.errors import ArgumentError
 from subdiff.nonlinearities.base import Nonlinearity
 from subdiff.nonlinearities.pointwise import NOT_POINTWISE, couples_nodes
@@ -22,9 +22,9 @@ def check_derivative(
     nonlinearity: Nonlinearity,
     u: ArrayLike,
     x: Coordinates | None = None,
-    t: float = 0.0,
+    t: Real = 0.0,
     *,
-    rtol: float = 1e-6,
+    rtol: Real = 1e-6,
 ) -> float:
     """Compare a nonlinearity's derivative with central differences of its value.
 
@@ -61,17 +61,17 @@ def check_derivative(
     """
     check.instance("nonlinearity", nonlinearity, Nonlinearity, "Fisher()")
     values, rtol = np.atleast_1d(check.array("u", _plain(u, x))), check.positive("rtol", rtol)
-    points = (np.zeros(values.shape),) * 3 if x is None else x
+    points, time = (np.zeros(values.shape),) * 3 if x is None else x, check.real("t", t)
     species = values.shape[: values.ndim - np.ndim(points[0])]
     shape = values.shape[len(species) :]
     count = species[0] if species else 1
 
     def f(v: Array) -> Array:
-        found = evaluate("the value", nonlinearity.value, v, points, t, shape, species)
+        found = evaluate("the value", nonlinearity.value, v, points, time, shape, species)
         return check.finite("the value near u", found).reshape(count, -1)
 
     given = evaluate(
-        "the derivative", nonlinearity.derivative, values, points, t, shape, species * 2
+        "the derivative", nonlinearity.derivative, values, points, time, shape, species * 2
     )
     jacobian = check.finite("the derivative", given)
     if couples_nodes(lambda v: f(v).reshape(v.shape), values, shape):

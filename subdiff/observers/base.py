@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import ClassVar, Literal, Protocol, TypeVar
 
 import attrs
-from numpy.typing import ArrayLike
 
 from subdiff._describe import Json, brief
-from subdiff._types import Array, FilePath
+from subdiff._types import Array, FilePath, Real, Values
 from subdiff.observers.polynomial import StepPolynomial
 from subdiff.space.base import SpatialOperator
 
@@ -33,9 +32,9 @@ class RunView(Protocol):
     def steps_left(self) -> float: ...
     def interpolate(self, t: float) -> Array: ...
     def storage(self) -> Array: ...
-    def record(self, name: str, t: float, value: object) -> None: ...
+    def record(self, name: str, t: float, value: object, between: bool) -> None: ...
     def label_species(self, name: str) -> None: ...
-    def declare(self, name: str) -> None: ...
+    def declare(self, name: str, labels: Sequence[str]) -> None: ...
     def recorded(self, name: str) -> Array: ...
     def polynomial(self) -> StepPolynomial: ...
     def stop(self, t: float | None) -> None: ...
@@ -110,9 +109,9 @@ class State:
         """Return the number of steps still to come; on an adaptive mesh, an estimate."""
         return self._run.steps_left()
 
-    def interpolate(self, t: float) -> Array:
+    def interpolate(self, t: Real) -> Array:
         """Return the field at a time between `t_previous` and `t`, while this state is current."""
-        return self._run.interpolate(t)
+        return self._run.interpolate(float(t))
 
     def polynomial(self) -> StepPolynomial:
         """Return the solution within the last step, as a function that may be kept.
@@ -125,16 +124,19 @@ class State:
         """Return M (D^α u - f - g) at the last stage of the step; zero before any step."""
         return self._run.storage()
 
-    def record(self, name: str, value: ArrayLike, t: float | None = None) -> None:
+    def record(
+        self, name: str, value: Values, t: Real | None = None, *, between: bool = False
+    ) -> None:
         """Add a number or a small array to ``solution.series[name]``, at this time or at ``t``.
 
-        What is recorded goes into checkpoints, so that it is whole after a restart.
+        What is recorded goes into checkpoints, so that it is whole after a restart. A value from
+        ``between`` the entries goes to `TimeSeries.between` instead, and into no checkpoint.
         """
-        self._run.record(name, self.t if t is None else t, value)
+        self._run.record(name, self.t if t is None else float(t), value, between)
 
-    def declare(self, name: str) -> None:
-        """Have a series of numbers in the solution, even if nothing is ever recorded in it."""
-        self._run.declare(name)
+    def declare(self, name: str, labels: Sequence[str] = ()) -> None:
+        """Have a series in the solution even if it stays empty, with labels for its last axis."""
+        self._run.declare(name, labels)
 
     def recorded(self, name: str) -> Array:
         """Return the times that a series has so far."""
@@ -152,13 +154,13 @@ class State:
         """
         self._run.save(path, self.failed)
 
-    def stop(self, t: float | None = None) -> None:
+    def stop(self, t: Real | None = None) -> None:
         """End the run, with no error, once all observers have seen this state.
 
         An observer whose ``output_kind`` is ``"event"`` may give a time within the step. The others
         then see the step end there, and no checkpoint is written of it.
         """
-        self._run.stop(t)
+        self._run.stop(None if t is None else float(t))
 
     def cache(self, key: Hashable, build: Callable[[], T]) -> T:
         """Return what ``build()`` gave the first time that this key was used in this run.

@@ -8,6 +8,7 @@ from typing import ClassVar, Literal
 import attrs
 
 from subdiff import _checks as check
+from subdiff import _fields
 from subdiff._output import checkpoint
 from subdiff._output.files import as_path
 from subdiff._types import FilePath
@@ -42,8 +43,8 @@ class Checkpoint(Observer):
     """
 
     path: FilePath
-    every: int | None = None
-    seconds: float | None = attrs.field(default=None, kw_only=True)
+    every: int | None = attrs.field(default=None, converter=_fields.whole_or_none)
+    seconds: float | None = attrs.field(default=None, kw_only=True, converter=_fields.real_or_none)
     output_kind: ClassVar[Literal["checkpoint"]] = "checkpoint"
 
     def __attrs_post_init__(self) -> None:

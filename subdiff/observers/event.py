@@ -12,8 +12,8 @@ import attrs
 import numpy as np
 
 from subdiff import _checks as check
-from subdiff import _data
-from subdiff._types import Array, Coordinates
+from subdiff import _data, _fields
+from subdiff._types import Array, Coordinates, Real
 from subdiff.errors import ArgumentError
 from subdiff.observers.base import Observer, State
 
@@ -48,9 +48,9 @@ class Event(Observer):
     array([0.04918])
     """
 
-    function: Callable[[Array, Coordinates, float], float] | Callable[[float, Array], float]
-    terminal: bool | int = False
-    direction: float = 0.0
+    function: Callable[[Array, Coordinates, float], Real] | Callable[[float, Array], Real]
+    terminal: bool | int = attrs.field(default=False, converter=_fields.whole)
+    direction: float = attrs.field(default=0.0, converter=_fields.real)
     name: str = attrs.field(default="event", kw_only=True)
     output_kind: ClassVar[Literal["event"]] = "event"
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import attrs
-from numpy.typing import ArrayLike
 
 from subdiff import _checks as check
-from subdiff._types import Array
+from subdiff import _fields
+from subdiff._types import Array, Values
 from subdiff.errors import ArgumentError
 from subdiff.observers.base import Observer, State
 
@@ -17,8 +17,8 @@ from subdiff.observers.base import Observer, State
 class Scheduled(Observer):
     """An observer that acts every so many steps and at both ends of the mesh, or at given times."""
 
-    every: int = 1
-    at: ArrayLike | None = None
+    every: int = attrs.field(default=1, converter=_fields.whole)
+    at: Values | None = None
 
     def __attrs_post_init__(self) -> None:
         check.store(self, every=check.integer("every", self.every, 1))

@@ -9,18 +9,20 @@ from typing import Literal
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from subdiff import _checks as check
 from subdiff import _data
-from subdiff._types import Array, TimeData
+from subdiff._types import Array, TimeData, Values
 from subdiff.errors import ArgumentError
 from subdiff.observers.base import State
 from subdiff.observers.schedule import Scheduled, due
 from subdiff.space.base import species_shape
-from subdiff.space.domain import Region, total
+from subdiff.space.domain import Region, point_rows, total
+from subdiff.space.grids import axis_names
 
-Measure = Callable[[Array, float], ArrayLike]
+_FEW_STEPS = 1000  # beyond so many, the steps alone make a smooth picture
+
+Measure = Callable[[Array, float], Values]
 """Gives, from a time and the fields of all species in rows, one value per species."""
 
 
@@ -39,12 +41,24 @@ class _Recorder(Scheduled, ABC):
         self.on_step(state)
 
     def on_step(self, state: State) -> None:
+        measure, several = state.cache(self, partial(self._measure, state)), state.operator.species
+
+        def record(t: float, u: Array, between: bool) -> None:
+            values = measure(u, t) if several else np.asarray(measure(u[None], t))[0]
+            state.record(self.name, values, t, between=between)
+
         for t, u in due(self, state):
-            measure = state.cache(self, partial(self._measure, state))
-            if state.operator.species:
-                state.record(self.name, measure(u, t), t)
-            else:
-                state.record(self.name, np.asarray(measure(u[None], t))[0], t)
+            record(t, u, False)
+        if state.step <= _FEW_STEPS and state.t > state.t_previous and self._follows(state):
+            step = state.polynomial()
+            for t in step.times[:-1].tolist():
+                if state.t_previous < t < state.t:
+                    record(t, step(t), True)
+
+    def _follows(self, state: State) -> bool:
+        """Tell whether to record within the steps too, where there are several stages."""
+        wanted = self.at is None and self.every == 1
+        return wanted and state.cache((self, "stages"), lambda: len(state.polynomial().times) > 1)
 
 
 @attrs.frozen(slots=False, eq=False, repr=False)
@@ -63,15 +77,24 @@ class Probes(_Recorder):
         Record at these times instead, by interpolation.
     """
 
-    points: ArrayLike
+    points: Values
     name: str = attrs.field(default="probes", kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
         check.store(self, points=check.array("points", self.points))
 
+    def on_start(self, state: State) -> None:
+        grid = state.operator.grid
+        names, rows = axis_names(grid), point_rows(grid, self.points)
+        labels = (
+            ", ".join(f"{k} = {x:g}" for k, x in zip(names, row, strict=True)) for row in rows
+        )
+        super().on_start(state)
+        state.declare(self.name, list(labels))
+
     def _measure(self, state: State) -> Measure:
-        interpolate = state.operator.grid.interpolator(self.points)
+        interpolate = state.operator.grid.interpolator(np.asarray(self.points))
         return lambda u, t: interpolate(u)
 
 
@@ -98,6 +121,9 @@ class ErrorNorm(_Recorder):
         check.store(self, exact=_data.keep("exact", self.exact, "x, t"))
         if self.norm not in ("l2", "max"):
             raise ArgumentError(f'norm={self.norm!r} is unknown; use "l2" or "max".')
+
+    def _follows(self, state: State) -> bool:
+        return False  # the error within a step is another quantity than that at its end
 
     def _measure(self, state: State) -> Measure:
         grid, lead, species = (
@@ -187,6 +213,11 @@ class Flux(_Recorder):
 
     side: str
     name: str = attrs.field(default="flux", kw_only=True)
+
+    def _follows(self, state: State) -> bool:
+        # A flux that comes from a balance is known at the last stage only.
+        massless = state.cache((Flux, "mass"), lambda: state.operator.mass() is None)
+        return massless and super()._follows(state)
 
     def _measure(self, state: State) -> Measure:
         operator = state.operator

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse import linalg
 
 from subdiff import _checks as check
+from subdiff import _fields
 from subdiff._types import Array, Vector
 from subdiff.errors import ArgumentError
 from subdiff.failures import ConvergenceError
@@ -41,8 +42,8 @@ class KrylovSolver(LinearSolver):
 
     method: Method = "gmres"
     preconditioner: Callable[[ShiftedSystem], Callable[[Vector], Vector]] | None = None
-    rtol: float = attrs.field(default=1e-11, kw_only=True)
-    max_iterations: int = attrs.field(default=2000, kw_only=True)
+    rtol: float = attrs.field(default=1e-11, kw_only=True, converter=_fields.real)
+    max_iterations: int = attrs.field(default=2000, kw_only=True, converter=_fields.whole)
 
     def __attrs_post_init__(self) -> None:
         if self.method not in get_args(Method):

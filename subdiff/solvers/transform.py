@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from subdiff import _checks as check
+from subdiff import _fields
 from subdiff._types import Vector
 from subdiff.failures import ConvergenceError
 from subdiff.solvers.base import (
@@ -48,7 +49,7 @@ class TransformSolver(LinearSolver):
         The most iterations for one system.
     """
 
-    max_iterations: int = 2000
+    max_iterations: int = attrs.field(default=2000, converter=_fields.whole)
 
     def __attrs_post_init__(self) -> None:
         check.store(self, max_iterations=check.integer("max_iterations", self.max_iterations, 1))

@@ -104,7 +104,7 @@ def one_field(domain: Domain, u: ArrayLike) -> Array:
     return check.field("u", values, domain.shape)
 
 
-def point_rows(domain: Domain, points: ArrayLike, name: str = "points") -> Array:
+def point_rows(domain: Domain, points: object, name: str = "points") -> Array:
     """Return a user's points, one per row."""
     rows, dim = check.array(name, points), len(domain.x)
     if rows.ndim < 2 and (dim == 1 or rows.size == dim):

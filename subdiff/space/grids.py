@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subdiff import _checks as check
-from subdiff import _data
+from subdiff import _data, _fields
 from subdiff._memory import require
-from subdiff._types import Array, Coordinates, Shape, Values
+from subdiff._types import Array, Coordinates, Shape, Values, Whole
 from subdiff.errors import ArgumentError, ArgumentTypeError
 from subdiff.space.axis import Axis, spread
 from subdiff.space.domain import Domain, Region, on_fields, point_rows
@@ -80,7 +80,7 @@ class StructuredGrid(Domain):
         check.function("function", function, "of x, such as lambda x: x[0] < 0.5")
         return projection(self.axes, "function", _data.keep("function", function, "x"))
 
-    def point(self, position: ArrayLike) -> Array:
+    def point(self, position: Values) -> Array:
         """Return the field of a unit mass at a point; on a radius, in the shell through it."""
         rows = point_rows(self, position, "position")
         if len(rows) > 1:
@@ -202,7 +202,7 @@ def _check_breaks(axes: tuple[Axis, ...]) -> None:
             )
 
 
-def _bounds(bounds: ArrayLike) -> tuple[tuple[float, float], ...]:
+def _bounds(bounds: Values) -> tuple[tuple[float, float], ...]:
     pairs = np.atleast_2d(check.array("bounds", bounds))
     if pairs.ndim != 2 or pairs.shape[1] != 2 or not 1 <= len(pairs) <= 3:
         raise ArgumentError(
@@ -241,16 +241,16 @@ class Grid(StructuredGrid):
     """
 
     bounds: tuple[tuple[float, float], ...] = attrs.field(converter=_bounds)
-    cells: int | Sequence[int]
+    cells: int | Sequence[int] = attrs.field(converter=_fields.wholes)
     periodic: bool | Sequence[bool] = False
-    degree: int = attrs.field(default=1, kw_only=True)
+    degree: int = attrs.field(default=1, kw_only=True, converter=_fields.whole)
     _breaks: Sequence[tuple[float, ...] | None] = attrs.field(
         default=(), kw_only=True, alias="_breaks", repr=False
     )
 
     @classmethod
     def from_edges(
-        cls, edges: Sequence[ArrayLike], periodic: bool | Sequence[bool] = False, degree: int = 1
+        cls, edges: Sequence[Values], periodic: bool | Sequence[bool] = False, degree: Whole = 1
     ) -> Self:
         """Return a box with unequal cells.
 
@@ -333,16 +333,16 @@ class RadialGrid(StructuredGrid):
         As for `Grid`.
     """
 
-    radius: float
-    cells: int
-    dim: int
-    degree: int = attrs.field(default=1, kw_only=True)
+    radius: float = attrs.field(converter=_fields.real)
+    cells: int = attrs.field(converter=_fields.whole)
+    dim: int = attrs.field(converter=_fields.whole)
+    degree: int = attrs.field(default=1, kw_only=True, converter=_fields.whole)
     _breaks: tuple[float, ...] | None = attrs.field(
         default=None, kw_only=True, alias="_breaks", repr=False
     )
 
     @classmethod
-    def from_edges(cls, edges: ArrayLike, dim: int, degree: int = 1) -> Self:
+    def from_edges(cls, edges: Values, dim: Whole, degree: Whole = 1) -> Self:
         """Return a body with unequal cells, whose increasing ``edges`` run from 0 to the radius."""
         each = check.entries(edges)
         wrapped = each is not None and len(each) == 1 and check.entries(each[0])  # as grid.edges is

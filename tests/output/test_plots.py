@@ -88,3 +88,15 @@ def test_flat_shading_shows_the_mean_of_each_cell(cells, tmp_path):
     image = ax.collections[0]
     centres = np.array([path.vertices[:-1].mean(axis=0) for path in image.get_paths()])
     np.testing.assert_allclose(image.get_array().ravel(), centres @ [1, 2], atol=1e-12)
+
+
+def test_series_are_smooth_between_long_steps_and_probes_are_named():
+    forced = sd.Laplacian(sd.Grid([(0, 1), (0, 2)], 2), 0)
+    probes = sd.Probes([(0.5, 1), (0.25, 2)])
+    case = {"alpha": 1, "t_end": 20, "source": lambda x, t: np.cos(t), "rtol": 1e-3}
+    solution = sd.solve(forced, 0, **case, observers=[probes])
+    first, second = solution.series["probes"].plot().lines
+    t, u = first.get_data()
+    assert solution.stats.steps < 20 and np.diff(t).max() < 0.4
+    np.testing.assert_allclose(u, np.sin(t), atol=0.05)
+    assert (first.get_label(), second.get_label()) == ("x = 0.5, y = 1", "x = 0.25, y = 2")
