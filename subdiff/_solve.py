@@ -116,7 +116,7 @@ def solve(
     if space_rtol is None:
         return _tuned(stepper, mesh, alpha).run(u0, save_at, du0)
     tuned = partial(_tuned, mesh=mesh, alpha=alpha)
-    sketcher = FastL1(alpha) if max(stepper.caputo.orders()) <= 1 else Collocation(alpha, 2)
+    sketcher = FastL1(alpha) if max(stepper.caputo.species_orders()) <= 1 else Collocation(alpha, 2)
     return Search(Problem(stepper, tuned, u0, du0), sketcher, save_at, space_rtol).run()
 
 
@@ -138,12 +138,12 @@ def _degree(stepper: Stepper, rtol: float) -> int:
     least, beyond, most = next(rule for limit, rule in _DEGREES.items() if unknowns <= limit)
     digits = round(-math.log10(rtol)) if rtol else _DIGITS_OF_ATOL
     degree = min(max(digits + beyond, least), most)
-    if max(stepper.caputo.orders()) > 1:
+    if max(stepper.caputo.species_orders()) > 1:
         degree = min(degree, _FOR_WAVES)
     if degree <= _ANYWHERE:
         return degree
     form, default = nonlinear_form(operator), type(stepper.solver) is AutoSolver
-    plain = len(stepper.caputo.orders()) == 1 and not grid.communicator.distributed
+    plain = len(stepper.caputo.species_orders()) == 1 and not grid.communicator.distributed
     if not (default and plain and operator.mass() is None and (form is None or form.is_linear())):
         return _ANYWHERE
     exact = len(grid.shape) == 1 or all(operator.axis_matrices(i) for i in range(count))

@@ -197,7 +197,7 @@ class Stepper:
 
     def _velocity(self, du0: object) -> Array | None:
         """Return the field u′(0), if the orders need it."""
-        orders = self.caputo.orders()
+        orders = self.caputo.species_orders()
         if max(orders) <= 1:
             return None
         if du0 is None:
@@ -218,7 +218,7 @@ class Stepper:
         check_capacity(caputo, plan, save_at, self.observers, comm)
         times = None if save_at is None else check.within_run("save_at", save_at, clock.t_end)
         keep_heap_warm(plan)
-        equation = Equation(operator, self.nonlinearity, self.source, caputo.orders())
+        equation = Equation(operator, self.nonlinearity, self.source, caputo.species_orders())
         integrator = Integrator(equation, caputo, self.solver, self.newton_tol, clock, plan)
         names = (field.name for field in attrs.fields(Stepper) if field.name != "observers")
         settings = {name: describe(getattr(self, name)) for name in names}

@@ -191,3 +191,29 @@ def test_hooks_come_in_order_and_notes_survive_a_restart(tmp_path):
     fisher(sd.UniformMesh(1, 5), observers=observers).run(wave)
     fisher(sd.UniformMesh(2, 10), observers=observers).resume(tmp_path / "a")
     assert calls == [("prepare", False, None), "start", ("prepare", True, 1.0), "start"]
+
+
+def test_a_subclass_may_give_its_settings_the_obvious_names():
+    """The optional methods of the parts must not take these away."""
+
+    @attrs.frozen(slots=False)
+    class Scheme(sd.CaputoApproximation):
+        orders: tuple
+        degree: int = 1
+
+        def start(self, plan):
+            return sd.FastL1(self.orders[0]).start(plan)
+
+    @attrs.frozen(slots=False)
+    class Operator(sd.SpatialOperator):
+        grid: sd.Grid
+        coefficients: tuple
+        capacities: tuple
+        capacity: float = 3.0
+
+        def matrix(self):
+            return sparse.eye_array(3) * (self.coefficients[0] / self.capacities[0])
+
+    operator = Operator(sd.Grid([(0, 1)], 2), (-4.0,), (2.0,))
+    found = sd.Stepper(sd.GradedMesh(1, 200, 3), Scheme((0.5,)), operator).run(1)
+    np.testing.assert_allclose(found.final, relaxation(0.5, 2.0, 1), rtol=1e-3)

@@ -126,7 +126,7 @@ def solve_ivp(
     jacobian = functions.jacobian(u0[:, 0], 0.0) if functions.has_jacobian else None
     operator, field = _equation(functions, jacobian, len(u0))
     eager, caputo, newton_tol = tuned(mesh, _for_parts("alpha", alpha, first), field, u0)
-    if max(caputo.orders()) > 1 and dy0 is None:
+    if max(caputo.species_orders()) > 1 and dy0 is None:
         raise ArgumentError(
             f"alpha={check.show(alpha)} has an order above 1, which needs the initial slopes; give "
             "dy0, which is 0 for a start from rest."

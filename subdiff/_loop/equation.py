@@ -85,10 +85,10 @@ class Equation:
         self.coupled = bool(self.algebraic.any()) or several
         self._differenced = nonlinearity is not None and is_differenced(nonlinearity)
         self._known: tuple[Array, float, Array] | None = None  # f, for the very next call
-        capacities = operator.capacities()
+        capacities = operator.capacity_field()
         self._shares = None
         if capacities is not None:
-            self._shares = 1 / check.field("capacities", capacities, self._shape, self._lead)
+            self._shares = 1 / check.field("capacity_field()", capacities, self._shape, self._lead)
         self._seams = Seams((), (), self._x)
         own = getattr(type(nonlinearity), "value_each", Nonlinearity.value_each)
         self.in_batches = own is not Nonlinearity.value_each and capacities is None

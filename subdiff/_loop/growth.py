@@ -74,7 +74,9 @@ class Growth:
         integrals = self._caputo.kernel_integrals(np.outer(1 / s, nodes).ravel())
         if integrals is None:
             return None
-        orders = np.resize(self._caputo.orders(), len(integrals := np.atleast_2d(integrals)))
+        orders = np.resize(
+            self._caputo.species_orders(), len(integrals := np.atleast_2d(integrals))
+        )
         symbols = s * (integrals.reshape(-1, len(s), len(nodes)) @ weights)
         # Above the order 1 the rule is too low for t^(1 - α), which is safe, but zero for α = 2.
         symbols = np.where(symbols > 0, symbols, s ** orders[:, None])[orders > 0]

@@ -40,7 +40,7 @@ def ahead_of_fronts(problem: Problem, layout: Layout, tolerance: float) -> Layou
         problem.stepper.operator.on_grid(grid),
         problem.stepper.nonlinearity,
         None,
-        problem.stepper.caputo.orders(),
+        problem.stepper.caputo.species_orders(),
     )
     space, u = equation.space, check.locked(problem.initial(grid.x).copy())
     tiny = np.abs(u) <= _TINY * space.by_species(space.peaks(u))

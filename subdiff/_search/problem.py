@@ -39,8 +39,8 @@ class Problem:
         self, stepper: Stepper, tuned: Callable[[Stepper], Stepper], u0: object, du0: object
     ) -> None:
         self.stepper, self._tuned, self._u0 = stepper, tuned, _data.keep("u0", u0, "x")
-        needed = du0 is not None and max(stepper.caputo.orders()) > 1
-        self._du0 = kept_velocity(du0, stepper.caputo.orders()) if needed else None
+        needed = du0 is not None and max(stepper.caputo.species_orders()) > 1
+        self._du0 = kept_velocity(du0, stepper.caputo.species_orders()) if needed else None
         operator, grid = stepper.operator, stepper.operator.grid
         if not isinstance(grid, StructuredGrid) or grid.communicator.distributed:
             raise ArgumentError(
@@ -68,7 +68,7 @@ class Problem:
         with np.errstate(all="ignore"), held_warnings():
             if self._du0 is not None:
                 self._velocity(grid.x)
-            parts = stepper.nonlinearity, stepper.source, stepper.caputo.orders()
+            parts = stepper.nonlinearity, stepper.source, stepper.caputo.species_orders()
             Equation(operator, *parts).validate(u, t)
             for observer in stepper.observers:
                 if isinstance(observer, Integral) and observer.region is not None:
@@ -123,7 +123,7 @@ class Problem:
         if f is not None and may_read(f.value, 1):
             for t in times if f.depends_on_time() else times[:1]:
                 yield from self._by_species(partial(self._reaction, f.value, t))
-        for function in stepper.operator.coefficients(times):
+        for function in stepper.operator.data_functions(times):
             yield _forgiving(partial(_sampled, function))
 
     def regions(self) -> Iterator[Profile]:

@@ -197,7 +197,7 @@ class CaputoApproximation(ABC):
         """
         return None
 
-    def orders(self) -> tuple[float, ...]:
+    def species_orders(self) -> tuple[float, ...]:
         """Return the highest order of the derivative: one for all species, or one for each.
 
         Only two things count: 0 marks an algebraic species, and above 1 a run needs ``du0``.

@@ -52,7 +52,7 @@ class KernelScheme(CaputoApproximation):
                 "alpha is Algebraic() for every species, so nothing evolves; give one an order."
             )
 
-    def orders(self) -> tuple[float, ...]:
+    def species_orders(self) -> tuple[float, ...]:
         return kernels_of(self).orders
 
     def kernel_integrals(self, times: Array) -> Array:

@@ -36,7 +36,7 @@ class PetscLaplacian(Laplacian):
     def __attrs_post_init__(self) -> None:
         check.instance("grid", self.grid, PetscGrid, "PetscGrid([(0, 1), (0, 1)], cells=64)")
         super().__attrs_post_init__()
-        if self.capacities() is not None:
+        if self.capacity_field() is not None:
             raise ArgumentError(
                 "capacity is not supported under MPI; leave it out, or use Laplacian."
             )

@@ -99,6 +99,6 @@ class KrylovSolver(LinearSolver):
         operator = system.operator
         if self.method != "cg" or discretization(system).mass is not None:
             return 1.0
-        capacities = operator.capacities()
+        capacities = operator.capacity_field()
         weights = operator.grid.weights * (1.0 if capacities is None else capacities)
         return np.broadcast_to(weights / weights.max(), operator.shape).ravel()

@@ -45,7 +45,7 @@ class SpatialOperator(ABC):
         """Return the mass matrix M, or None for the identity."""
         return None
 
-    def capacities(self) -> Array | None:
+    def capacity_field(self) -> Array | None:
         """Return the field c by which f and g are to be divided, or None for 1.
 
         That serves c D^α u = ... + f + g. The operator's own terms are divided by it already.
@@ -98,7 +98,7 @@ class SpatialOperator(ABC):
             "space_rtol out."
         )
 
-    def coefficients(self, times: Sequence[float]) -> Iterable[Callable[[Coordinates], object]]:
+    def data_functions(self, times: Sequence[float]) -> Iterable[Callable[[Coordinates], object]]:
         """Return the functions of x, at these times, on whose jumps ``space_rtol`` puts edges."""
         return ()
 

@@ -124,7 +124,7 @@ class Laplacian(SpatialOperator):
         check.store(self, capacity=data)
         return None if isinstance(data, float) and data == 1 else node_capacities(self.grid, data)
 
-    def capacities(self) -> Array | None:
+    def capacity_field(self) -> Array | None:
         return self._capacities
 
     @cached_property
@@ -208,7 +208,7 @@ class Laplacian(SpatialOperator):
     def on_grid(self, grid: Grid | RadialGrid) -> SpatialOperator:
         return copy_with(self, grid=grid)
 
-    def coefficients(self, times: Sequence[float]) -> Iterator[Callable[[Coordinates], object]]:
+    def data_functions(self, times: Sequence[float]) -> Iterator[Callable[[Coordinates], object]]:
         yield from _functions(self.diffusivity) + _functions(self.capacity)
         for side in self._sides.values():
             yield from side.functions(times)
@@ -315,8 +315,8 @@ class AdvectionDiffusion(Laplacian):
             )
         return [face_velocity(self.grid, k, data) for k, data in enumerate(each or [whole])]
 
-    def coefficients(self, times: Sequence[float]) -> Iterator[Callable[[Coordinates], object]]:
-        yield from super().coefficients(times)
+    def data_functions(self, times: Sequence[float]) -> Iterator[Callable[[Coordinates], object]]:
+        yield from super().data_functions(times)
         if callable(whole := self.velocity):
             for k in range(len(self.grid.shape)):
                 yield lambda x, k=k: _component(whole(x), x, k)  # type: ignore[misc]

@@ -139,7 +139,7 @@ class Discretization:
         growth = self._highest(sums)
         if growth.any() and not self.comm.distributed:
             weights = np.broadcast_to(self.grid.weights if self.mass is None else 1.0, self.shape)
-            if (capacities := self.operator.capacities()) is not None:
+            if (capacities := self.operator.capacity_field()) is not None:
                 weights = weights * capacities
             columns = (weights.ravel() @ self.matrix).reshape(self.shape) / weights
             growth = np.minimum(growth, self._highest(columns))

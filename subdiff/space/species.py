@@ -123,17 +123,17 @@ class Species(SpatialOperator):
     def on_grid(self, grid: Grid | RadialGrid) -> SpatialOperator:
         return copy_with(self, operators={k: p.on_grid(grid) for k, p in self.operators.items()})
 
-    def coefficients(self, times: Sequence[float]) -> Iterator[Callable[[Coordinates], object]]:
+    def data_functions(self, times: Sequence[float]) -> Iterator[Callable[[Coordinates], object]]:
         for part in self._parts:
-            yield from part.coefficients(times)
+            yield from part.data_functions(times)
 
     def apply(self, u: Array) -> Array:
         if not self._unchanged:
             return super().apply(u)
         return np.array([part.apply(field) for part, field in zip(self._parts, u, strict=True)])
 
-    def capacities(self) -> Array | None:
-        each = [part.capacities() for part in self._parts]
+    def capacity_field(self) -> Array | None:
+        each = [part.capacity_field() for part in self._parts]
         if all(values is None for values in each):
             return None
         return np.array([np.ones(self.grid.shape) if values is None else values for values in each])

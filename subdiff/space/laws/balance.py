@@ -84,7 +84,7 @@ class Balance:
             for each in plain
         ]
         unit = together([Laplacian(grid, 1.0, each or None) for each in bare])
-        self._frame = Frame(grid, unit, self.data.capacities())
+        self._frame = Frame(grid, unit, self.data.capacity_field())
         self._drains: Terms = {}  # what Robin conditions take
         for i, sides in enumerate(self._sides):
             for side in sides.values():
@@ -200,7 +200,7 @@ class Balance:
             variables = [first.line.values(field) for field in self._at_nodes(u, node_slopes)]
             check_forward(calls, variables, self._grid, t)
 
-    def coefficients(self, times: Sequence[float]) -> Iterator[Callable[[Coordinates], object]]:
+    def data_functions(self, times: Sequence[float]) -> Iterator[Callable[[Coordinates], object]]:
         """Yield the flux and the production of each species for a fixed u, as functions of x."""
 
         def profile(call: Call, i: int, t: float, x: Coordinates) -> object:

@@ -156,8 +156,8 @@ class ConservationLaw(NonlinearOperator):
     def mean_diffusion(self) -> MeanDiffusion | None:
         return None if self._linear is None else self._linear.mean_diffusion()
 
-    def capacities(self) -> Array | None:
-        return self._balance.data.capacities()
+    def capacity_field(self) -> Array | None:
+        return self._balance.data.capacity_field()
 
     def load(self, t: float) -> Array | None:
         return self._balance.data.load(t)
@@ -178,6 +178,6 @@ class ConservationLaw(NonlinearOperator):
     def on_grid(self, grid: Grid | RadialGrid) -> SpatialOperator:
         return copy_with(self, grid=grid)
 
-    def coefficients(self, times: Sequence[float]) -> Iterator[Callable[[Coordinates], object]]:
-        yield from self._balance.coefficients(times if self.depends_on_time() else times[:1])
-        yield from self._balance.data.coefficients(times)
+    def data_functions(self, times: Sequence[float]) -> Iterator[Callable[[Coordinates], object]]:
+        yield from self._balance.data_functions(times if self.depends_on_time() else times[:1])
+        yield from self._balance.data.data_functions(times)
