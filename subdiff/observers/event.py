@@ -16,6 +16,7 @@ from subdiff import _data, _fields
 from subdiff._types import Array, Coordinates, Real
 from subdiff.errors import ArgumentError
 from subdiff.observers.base import Observer, State
+from subdiff.space.domain import Domain
 
 _ROUNDING = 4 * float(np.finfo(float).eps)  # the least relative tolerance that brentq takes
 _MOST_ITERATIONS = 1500  # enough to bisect down to the shortest step, as a jump at its start needs
@@ -68,21 +69,26 @@ class Event(Observer):
             direction=check.real("direction", self.direction),
         )
 
-    def _value(self, u: Array, x: Coordinates, t: float) -> float:
+    def _value(self, u: Array, grid: Domain, t: float) -> float:
         short: str = vars(self)["_short"]
-        arguments: Any = {"": (u, x, t), "t, u": (t, u), "u, t": (u, t)}[short]
+        arguments: Any = {"": (u, grid.x, t), "t, u": (t, u), "u, t": (u, t)}[short]
         value = check.floats(f"the function of {self.name!r}", self.function(*arguments))
         if value.size != 1 or not np.isfinite(value).all():
             raise ArgumentError(
                 f"the function of {self.name!r} returned {check.show(value)} at t={t:g}; it must "
                 "return one finite number, such as grid.integrate(u) - 0.5."
             )
+        if len(set(grid.communicator.allgather(value.item()))) > 1:
+            raise ArgumentError(
+                f"the function of {self.name!r} differs between the ranks at t={t:g}, as u is only "
+                "a rank's own part; use grid.integrate, grid.interpolate or grid.communicator.max."
+            )
         return value.item()
 
     def on_prepare(self, state: State) -> None:
         if state.cache(("series", self.name), lambda: self) is not self:
             raise ArgumentError(f"two observers have name={self.name!r}; give each its own.")
-        state.cache(self, lambda: [self._value(state.u, state.operator.grid.x, state.t)])
+        state.cache(self, lambda: [self._value(state.u, state.operator.grid, state.t)])
 
     def on_start(self, state: State) -> None:
         state.declare(self.name)
@@ -100,16 +106,16 @@ class Event(Observer):
 
     def _crossings(self, state: State) -> Iterator[tuple[float, float]]:
         """Look at the stages and between them, where a polynomial of high degree can turn."""
-        step, x = state.polynomial(), state.operator.grid.x
+        step, grid = state.polynomial(), state.operator.grid
         last: list[float] = state.cache(self, list)
         stages = np.concatenate([[state.t_previous], step.times, [state.t]])
         times = np.append(stages, (stages[1:] + stages[:-1]) / 2) if len(stages) > 3 else stages
         times = np.unique(times[(state.t_previous < times) & (times <= state.t)]).tolist()
-        values = {state.t_previous: last[0], state.t: self._value(state.u, x, state.t)}
+        values = {state.t_previous: last[0], state.t: self._value(state.u, grid, state.t)}
 
         def value(t: float) -> float:
             if t not in values:
-                values[t] = self._value(check.locked(step(t)), x, t)
+                values[t] = self._value(check.locked(step(t)), grid, t)
             return values[t]
 
         last[0] = values[state.t]

@@ -14,6 +14,12 @@ from subdiff.errors import ArgumentError
 from subdiff.petsc.library import PETSc
 
 _LARGEST_DIRECT = 3000  # unknowns on the coarsest level that every rank factorises
+# Unlike Chebyshev's, this smoother keeps no bound on eigenvalues, which a new shift would outdate.
+_SMOOTHER = {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
 
 
 def _coarser_grids(da: Any, levels: int | None) -> list[Any]:
@@ -66,21 +72,17 @@ class Hierarchy:
         self._diagonals = [own(level.getDiagonal()) for level in self._matrices]
         self._added = [own(diagonal.duplicate()) for diagonal in self._diagonals]
         ksp.setOperators(matrix, self._matrices[0])
-        self.options: dict[str, object] = {"pc_type": "gamg"}  # the defaults that suit
+        self.options: dict[str, object] = {"pc_type": "gamg", **_SMOOTHER}  # the defaults
         if len(grids) > 1:
             pc.setType("mg")
             pc.setMGLevels(len(grids))
             for level, coarse in enumerate(self._matrices[:0:-1]):  # PETSc counts from the coarsest
                 pc.getMGSmoother(level).setOperators(coarse, coarse)
                 pc.setMGInterpolation(level + 1, self._interpolations[-1 - level])
-            self.options = {
-                "pc_use_amat": "false",
-                "mg_levels_ksp_type": "richardson",
-                "mg_levels_ksp_max_it": 1,
-                "mg_levels_pc_type": "sor",
-            }
+            self.options = {"pc_use_amat": "false", **_SMOOTHER}
             if np.prod(grids[-1].getSizes()) > _LARGEST_DIRECT:
-                self.options["mg_coarse_pc_type"] = "gamg"
+                coarsest = {"pc_type": "gamg", **_SMOOTHER}
+                self.options |= {f"mg_coarse_{key}": value for key, value in coarsest.items()}
 
     def renew(self, added: Array) -> None:
         """Make each level its fixed part plus this diagonal."""

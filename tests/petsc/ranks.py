@@ -74,6 +74,63 @@ def agree():
             assert_same(*(stepper.run(u0, [0.03, 0.1]) for stepper in steppers))
 
 
+def features():
+    """Each that runs under MPI gives what it does in serial."""
+    operators = pair((16, 12), boundary=MIXED | {"y": sd.Outflow()})
+
+    def disc(x):
+        return (x[0] - 1.5) ** 2 + (x[1] - 1.7) ** 2 < 0.8
+
+    grids = [operator.grid for operator in operators]
+    for make in (lambda g: g.project(disc), lambda g: g.point([1.6, 1.5])):
+        np.testing.assert_allclose(make(grids[0]), make(grids[1])[grids[0].part], atol=1e-9)
+
+    kernel = sd.MultiTerm({1: 1, sd.Tempered(0.5, 2): 0.8})
+    uptake = sd.Reaction(lambda u, x, t: -u / (0.1 + np.abs(u)) * (x[0] > 2))
+    rain = sd.Table([0, 0.2, 0.3, 1], [0, 0, 1, 0])
+    for caputo, mesh, parts, du0 in (
+        (sd.Collocation(1.6, 3), sd.GradedMesh(1, 8, 2), {}, u0),
+        (sd.Collocation(sd.MultiTerm({2: 1, 1: 0.5}), 4), sd.AdaptiveMesh(1, 1e-4), {}, 0),
+        (sd.Collocation(0.5, 10, powers=True), sd.GradedMesh(1, 3, 3), {}, None),
+        (sd.FastL1(kernel), FIXED, {"nonlinearity": uptake}, None),
+        (sd.Collocation(0.7), sd.AdaptiveMesh(1, 1e-4), {"source": rain}, None),
+    ):
+        runs = [sd.Stepper(mesh, caputo, op, **parts).run(u0, [0.5, 1], du0) for op in operators]
+        np.testing.assert_allclose(runs[0].u, runs[1].u[:, *grids[0].part], rtol=0, atol=1e-7)
+
+    def drained(operator, global_measure):
+        grid = operator.grid
+        function = (
+            (lambda u, x, t: grid.integrate(u) - 1)
+            if global_measure
+            else (lambda u, x, t: u.max() - 0.5)
+        )
+        event = sd.Event(function, terminal=True)
+        return sd.solve(operator, u0, alpha=0.7, t_end=5, observers=[event, sd.Integral()])
+
+    ours, serial = (drained(operator, True) for operator in pair())
+    np.testing.assert_allclose(ours.series["event"].t, serial.series["event"].t, rtol=1e-5)
+    np.testing.assert_allclose(ours.series["integral"].values[-1], 1, rtol=1e-6)
+    with np.testing.assert_raises_regex(sd.ArgumentError, "differs between the ranks"):
+        drained(pair()[0], False)
+
+
+def refusals():
+    box, operator = [(0, 1)] * 2, pair()[0]
+    grid, run = operator.grid, {"alpha": 0.5, "t_end": 1}
+    for reason, attempt in {
+        "degree=4 is not supported under MPI": lambda: PetscGrid(box, 4, degree=4),
+        "unequal cells": lambda: PetscGrid.from_edges([np.linspace(0, 1, 9) ** 2] * 2),
+        "capacity is not supported": lambda: PetscLaplacian(grid, capacity=2),
+        "ConservationLaw.*MPI": lambda: sd.ConservationLaw(grid, lambda u, grad, x, t: grad),
+        "space_rtol.*of one process": lambda: sd.solve(operator, u0, **run, space_rtol=1e-3),
+        "Inflow.*ConservationLaw": lambda: PetscLaplacian(grid, 1, sd.Inflow(lambda u, x, t: u)),
+        "Algebraic": lambda: sd.solve(operator, u0, alpha=sd.Algebraic(), t_end=1),
+    }.items():
+        with np.testing.assert_raises_regex(sd.ArgumentError, reason):
+            attempt()
+
+
 def options():
     def run(solver):
         return sd.Stepper(FIXED, sd.FastL1(0.5), pair((32, 32))[0], sd.Fisher(), solver=solver).run(
@@ -91,6 +148,12 @@ def options():
         run(PetscSolver("my_"))
     with np.testing.assert_raises_regex(sd.ArgumentError, "does not fit"):
         run(sd.SparseLU())
+
+
+def falling_shifts():
+    """Cells that cannot be halved get algebraic multigrid, which must follow the steps."""
+    steppers = (sd.Stepper(sd.GradedMesh(100, 30, 4), sd.FastL1(0.9), op) for op in pair((101, 77)))
+    assert_same(*(stepper.run(u0) for stepper in steppers))
 
 
 def careless_options():

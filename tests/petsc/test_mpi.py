@@ -32,6 +32,15 @@ def test_agreement_with_serial_runs(ranks):
     case(ranks, "agree")
 
 
+@pytest.mark.parametrize("which", ["features", "refusals"])
+def test_each_feature_works_or_is_refused(which):
+    case(2, which)
+
+
+def test_algebraic_multigrid_on_steps_that_grow():
+    case(2, "falling_shifts")
+
+
 def test_the_options_database():
     case(2, "options")
 
