@@ -8,10 +8,12 @@ import chemotaxis
 import coarsening
 import drug_release
 import fisher
+import fit_column
 import fit_frap
 import frap
 import infiltration
 import l_shape
+import mpmath
 import numpy as np
 import pytest
 import singularity
@@ -124,6 +126,34 @@ def test_the_fit_recovers_the_truth():
 def test_the_fit_gives_four_digits_from_exact_data():
     best, _ = fit_frap.fit(photobleaching_curve(*fit_frap.TRUTH, 5, fit_frap.TIMES))
     np.testing.assert_allclose(best, fit_frap.TRUTH, rtol=1e-5)
+
+
+def column_effluent(days, dispersion, capacity, alpha):
+    """The effluent of a pulse, from the Laplace transform of Danckwerts' problem."""
+    c = fit_column
+    peclet = c.VELOCITY * c.LENGTH / dispersion
+
+    def step_response(s):
+        root = mpmath.sqrt(1 + 4 * dispersion * capacity * s**alpha / c.VELOCITY**2)
+        below = (1 + root) ** 2 - (1 - root) ** 2 * mpmath.exp(-peclet * root)
+        return 4 * root * mpmath.exp(peclet * (1 - root) / 2) / below / s
+
+    with mpmath.workdps(30):
+        rise, fall = (
+            np.array([float(mpmath.invertlaplace(step_response, t)) if t > 0 else 0 for t in times])
+            for times in (days, days - c.PULSE)
+        )
+    return rise - fall
+
+
+def test_the_fit_of_a_measured_column():
+    best, errors = fit_column.fit()
+    exact = column_effluent(fit_column.DAYS, *best)
+    np.testing.assert_allclose(fit_column.effluent(fit_column.DAYS, *best), exact, atol=2e-6)
+    assert np.std(exact - fit_column.MEASURED) < 0.013
+    # The figures of the manual.
+    np.testing.assert_allclose(best, [19.1, 1.012, 0.953], rtol=2e-3)
+    np.testing.assert_allclose(errors, [2.0, 0.004, 0.0034], rtol=0.05)
 
 
 def test_results_are_smooth_in_alpha():
