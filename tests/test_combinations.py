@@ -23,6 +23,17 @@ def elements():
     return sd.MatrixOperator(stiffness, mass, np.arange(7) / 2, [0], 0.5)
 
 
+def fick(u, grad, x, t):
+    """A flux that reads t, and so is not turned into a matrix."""
+    return [-d * (t >= 0) for d in grad]
+
+
+def porous(u, grad, x, t):
+    return [u**2 / 4 - (0.5 + u**2) * d for d in grad]
+
+
+CUBIC = sd.Grid.from_edges([[0, 0.7, 2], [0, 3]], degree=3)
+PAIR = sd.Species({"a": sd.Laplacian(BOX, 1, MIXED), "b": sd.Laplacian(BOX, 0.5)})
 OPERATORS = {
     "line": line(6, 3.0, boundary=sd.Robin(1, 0.3)),
     "box": sd.Laplacian(BOX, (1, 0.5), MIXED),
@@ -30,7 +41,7 @@ OPERATORS = {
     "variable": sd.Laplacian(BOX, lambda x: 1 + x[0] * x[1], MIXED),
     "advection": sd.AdvectionDiffusion(BOX, boundary=MIXED, velocity=(1, 0.3)),
     "sphere": sd.Laplacian(sd.RadialGrid(3, 6, 3)),
-    "high degree": sd.Laplacian(sd.Grid.from_edges([[0, 0.7, 2], [0, 3]], degree=3), 1, MIXED),
+    "high degree": sd.Laplacian(CUBIC, 1, MIXED),
     "high variable": sd.AdvectionDiffusion(
         sd.Grid(BOX.bounds, 2, degree=2), lambda x: 1 + x[0] * x[1], MIXED, velocity=(1, 0.3)
     ),
@@ -38,6 +49,30 @@ OPERATORS = {
     "elements": elements(),
     "species": sd.Species({"a": sd.Laplacian(BOX, 1, MIXED), "b": sd.Laplacian(BOX, 0)}),
     "two orders": sd.Species({"a": line(6, 3.0), "b": line(6, 3.0, diffusivity=0.2)}),
+    "capacity": sd.Laplacian(BOX, 1, MIXED, capacity=lambda x: 1 + x[0] * x[1]),
+    "linear law": sd.ConservationLaw(BOX, lambda u, grad, x, t: [-d for d in grad], boundary=MIXED),
+    "timed law": sd.ConservationLaw(CUBIC, fick, boundary=MIXED),
+    "porous box": sd.ConservationLaw(BOX, porous, boundary=MIXED),
+    "porous sphere": sd.ConservationLaw(
+        sd.RadialGrid(3, 2, 3, degree=3), porous, boundary=sd.Robin(1, 0)
+    ),
+    "algebraic": PAIR,
+    "sum of kernels": line(6, 3.0),
+    "wave": sd.Laplacian(CUBIC, 0.2, MIXED),
+    "wave and diffusion": PAIR,
+}
+# The matrices that a linear law amounts to.
+TWINS = {"linear law": sd.Laplacian(BOX, 1, MIXED), "timed law": OPERATORS["high degree"]}
+# Orders other than ½, with the symbols of their derivatives.
+ORDERS = {
+    "two orders": ([0.4, 0.7], lambda s: [s**0.4, s**0.7]),
+    "algebraic": ([0.5, sd.Algebraic()], lambda s: [s**0.5, 0]),
+    "sum of kernels": (
+        sd.MultiTerm({0.3: 1, sd.Tempered(0.5, 2): 0.5}),
+        lambda s: s**0.3 + 0.5 * s / (s + 2) ** 0.5,
+    ),
+    "wave": (1.3, lambda s: s**1.3),
+    "wave and diffusion": ([1.3, 0.5], lambda s: [s**1.3, s**0.5]),
 }
 MESHES = {
     "uniform": sd.UniformMesh(1, 24),
@@ -48,58 +83,71 @@ MESHES = {
 }
 # With the error that so few steps leave.
 SCHEMES = {sd.DirectL1: 6e-3, sd.FastL1: 6e-3, sd.Alikhanov: 5e-3, sd.Collocation: 2e-4}
+UNGRADED_WAVE = 5e-4  # on equal steps a wave from rough data converges at the first order only
 SOLVERS = [sd.AutoSolver(), sd.SparseLU(), sd.ReusedLU(), sd.Multigrid(), sd.KrylovSolver()]
 FITS = {
-    sd.BandedSolver(): {"line", "sphere", "high sphere", "two orders"},
-    sd.TransformSolver(): {"box", "high degree", "torus", "species", "two orders"},
+    sd.BandedSolver(): {name for name, op in OPERATORS.items() if len(op.grid.shape) == 1}
+    - {"elements"},
+    sd.TransformSolver(): {"box", "high degree", "torus", "species", "linear law", *ORDERS},
 }
 
 
 @cache
 def problem(name):
     """Return α, the reaction, u0 and u(1), the last from the Laplace transform of the matrices."""
-    operator = OPERATORS[name]
+    operator = TWINS.get(name, OPERATORS[name])
     grid, count = operator.grid, len(operator.species) or 1
-    alpha = [0.4, 0.7] if name == "two orders" else 0.5
+    alpha, symbol = ORDERS.get(name, (0.5, np.sqrt))
     rates = np.array([[-1, 0.5], [1, -0.5]]) if count == 2 else np.array([[-0.5]])
     u0 = np.broadcast_to(1 + 0.3 * np.cos(sum(grid.x)), operator.shape).copy()
     fixed, size = operator.fixed().ravel(), u0.size
     u0.ravel()[fixed] = operator.fixed_values(0.0)
+    reaction = sd.Linear(rates if count == 2 else -0.5)
+    if isinstance(operator, sd.NonlinearOperator):  # no transform exists, so a far finer run serves
+        fine = sd.solve(operator, u0, alpha=alpha, t_end=1, nonlinearity=reaction, rtol=1e-9)
+        return alpha, reaction, u0, fine.final
+    capacity = np.reshape(operator.capacity_field() if name == "capacity" else 1.0, (-1, 1))
     mass = np.eye(size) if operator.mass() is None else operator.mass().toarray()
     load = 0 if operator.load(0.0) is None else operator.load(0.0).ravel()
-    linear = operator.matrix().toarray() + mass @ np.kron(rates, np.eye(size // count))
+    linear = operator.matrix().toarray() + mass @ np.kron(rates, np.eye(size // count)) / capacity
 
     def transform(s):
-        weighted = mass * np.repeat(s ** np.broadcast_to(alpha, count), size // count)
+        weighted = mass * np.repeat(np.broadcast_to(symbol(s), count), size // count)
         matrix, rhs = weighted - linear, (weighted @ u0.ravel() + load) / s
         matrix[fixed], rhs[fixed] = np.eye(size)[fixed], u0.ravel()[fixed] / s
         return np.linalg.solve(matrix, rhs)
 
-    return (
-        alpha,
-        sd.Linear(rates if count == 2 else -0.5),
-        u0,
-        invert(transform, 1.0).reshape(u0.shape),
-    )
+    return alpha, reaction, u0, invert(transform, 1.0).reshape(u0.shape)
 
 
-@pytest.mark.parametrize(
-    ("scheme", "mesh", "name"), list(itertools.product(SCHEMES, MESHES, OPERATORS))
-)
+def cases():
+    """All, of which a fifth runs by default: each scheme with each operator, on changing meshes."""
+    for (i, scheme), (j, mesh), (k, name) in itertools.product(
+        *map(enumerate, (SCHEMES, MESHES, OPERATORS))
+    ):
+        yield pytest.param(scheme, mesh, name, marks=[pytest.mark.study] * bool((i + j + k) % 5))
+
+
+@pytest.mark.parametrize(("scheme", "mesh", "name"), list(cases()))
 def test_every_solver(scheme, mesh, name):
     alpha, reaction, u0, expected = problem(name)
+    if "wave" in name and scheme is not sd.Collocation:
+        with pytest.raises(sd.ArgumentError, match=r"serves orders in \(0, 1\] only"):
+            scheme(alpha)
+        return
     caputo = scheme(alpha, 3) if scheme is sd.Collocation else scheme(alpha)
     finals = []
     for solver in [*SOLVERS, *FITS]:
         stepper = sd.Stepper(MESHES[mesh], caputo, OPERATORS[name], reaction, solver=solver)
         if name in FITS.get(solver, OPERATORS):
-            finals.append(stepper.run(u0).final)
+            finals.append(stepper.run(u0, du0=0).final)
         else:
             with pytest.raises(sd.ArgumentError, match="does not fit"):
-                stepper.run(u0)
+                stepper.run(u0, du0=0)
     for final in finals:
         if mesh == "adaptive":
             np.testing.assert_allclose(final, expected, rtol=0, atol=3e-2 * expected.max())
         else:
-            np.testing.assert_allclose(final, expected, rtol=0, atol=SCHEMES[scheme])
+            atol = UNGRADED_WAVE if "wave" in name and mesh == "uniform" else SCHEMES[scheme]
+            np.testing.assert_allclose(final, expected, rtol=0, atol=atol)
             np.testing.assert_allclose(final, finals[1], rtol=0, atol=1e-9)

@@ -48,12 +48,12 @@ class Constraints:
                 if u is not None:
                     self._check_forward(self._equation.linearized(u, self._t))
                     return u
-            except _UndeterminedError:
+            except _UndeterminedError as error:
                 reason = (
                     "their equations do not determine them, given the other species. Each must "
                     "depend on its own species or another algebraic one; a potential in a closed "
                     "or periodic vessel is free up to a constant, and needs a Dirichlet side"
-                )
+                ) + str(error).rstrip(".")
         raise ArgumentError(f"alpha makes {self._names} algebraic, but {reason}.")
 
     def _residual(self, u: Array) -> Array:
@@ -84,9 +84,13 @@ class Constraints:
         if typical[self._which].all():
             rhs = space.by_species(typical) * (1 + space.scattered / 2)
             rhs.put(space.fixed, 0.0)
-            with suppress(StepError, np.linalg.LinAlgError):
+            try:
                 if (space.peaks(self._solve(jacobian, rhs)) < _SINGULAR * sizes).all():
                     return
+            except (StepError, np.linalg.LinAlgError) as error:
+                raise _UndeterminedError(
+                    f". Or else the linear solver is at fault: {error}"
+                ) from error
         raise _UndeterminedError
 
     def _newton(self, u: Array) -> Array | None:

@@ -19,6 +19,7 @@ from subdiff.solvers.base import LinearSolver, ShiftedSystem, discretization
 Method = Literal["gmres", "lgmres", "gcrotmk", "bicgstab", "cgs", "cg"]
 # The true residual may be so many times the one asked for, or as small as rounding lets it be.
 _DRIFT, _ATTAINABLE = 1e3, 1e-9
+_HELD = 1e12  # times the other rows: such a row would drown their residual in its rounding
 
 
 @attrs.frozen(slots=False)
@@ -68,12 +69,14 @@ class KrylovSolver(LinearSolver):
             return np.zeros_like(rhs)
         scale = system.cache((KrylovSolver, self.method), lambda: self._row_scale(system))
         matrix, shape = system.matrix(), (rhs.size, rhs.size)
+        held = _held_rows(system) if np.ndim(system.shift) else 1.0
+        scale = scale * held
 
         def product(z: Vector) -> Vector:
             system.count(iterations=1)
             return np.asarray(scale * (matrix @ z))
 
-        inverse = self.preconditioner(system) if self.preconditioner else np.asarray
+        inverse = self.preconditioner(system) if self.preconditioner else lambda r: held * r
         # Some methods test for breakdown against fixed thresholds, hence the unit right-hand side.
         target = scale * rhs.ravel() / size
         z, failed = getattr(linalg, self.method)(
@@ -102,3 +105,11 @@ class KrylovSolver(LinearSolver):
         capacities = operator.capacity_field()
         weights = operator.grid.weights * (1.0 if capacities is None else capacities)
         return np.broadcast_to(weights / weights.max(), operator.shape).ravel()
+
+
+def _held_rows(system: ShiftedSystem) -> Array:
+    """Return weights that scale down the rows of species that a huge shift holds in place."""
+    sizes = np.abs(system.shift) + discretization(system).stiffness
+    least = sizes.min() or 1.0
+    held = sizes > _HELD * least
+    return np.broadcast_to(least / np.where(held, sizes, least), system.operator.shape).ravel()
