@@ -77,3 +77,50 @@ def test_a_netcdf_file_of_version_1_with_elements_along_x(tmp_path):
         assert frames.u.dims == ("time", "x")
         np.testing.assert_array_equal(frames.x, whole.grid.x[0])
         np.testing.assert_allclose(frames.u, whole.u, atol=1e-10)
+
+
+CUBIC = sd.Grid.from_edges([[0, 0.3, 1]], degree=3)
+LATER_PARTS = {
+    "wave": (
+        sd.Collocation(sd.MultiTerm({1.6: 1, 0.5: 0.2, sd.Tempered(0.5, 1): 0.3}), 3),
+        sd.Laplacian(CUBIC, capacity=lambda x: 1 + x[0]),
+    ),
+    "law": (
+        sd.FastL1([0.6, sd.Algebraic()]),
+        sd.ConservationLaw(
+            CUBIC, lambda u, grad, x, t: [[-(1 + u[1] ** 2) * grad[0][0], 0]], species=("c", "h")
+        ),
+        sd.Reaction(lambda u, x, t: [0, u[0] - u[1] - u[1] ** 3]),
+    ),
+}
+
+
+def later(name, steps, *observers):
+    """The samples are of 20 steps of this, with a Checkpoint and, for one, a NetCDFWriter."""
+    falls = sd.Event(lambda u, x, t: u.max() - 0.5)
+    mesh = sd.UniformMesh(steps / 20, steps)
+    return sd.Stepper(mesh, *LATER_PARTS[name], observers=[falls, sd.Probes([0.4]), *observers])
+
+
+def start_later(name, steps, *observers):
+    u0, du0 = (wave, wave) if name == "wave" else ([wave, 0], None)
+    return later(name, steps, *observers).run(u0, np.arange(steps + 1) / 20, du0)
+
+
+@pytest.mark.parametrize("name", LATER_PARTS)
+def test_a_checkpoint_of_version_1_with_waves_laws_and_events(name):
+    fresh = start_later(name, 60)
+    resumed = later(name, 60).resume(SAMPLES / f"{name}.ckpt", fresh.t[21:])
+    np.testing.assert_allclose(resumed.u, fresh.u, atol=1e-8)
+    for key, series in fresh.series.items():
+        assert len(series.t)
+        np.testing.assert_allclose(resumed.series[key].t, series.t, atol=1e-8)
+        np.testing.assert_allclose(resumed.series[key].values, series.values, atol=1e-8)
+
+
+def test_a_netcdf_file_of_version_1_with_a_high_degree(tmp_path):
+    path = shutil.copy(SAMPLES / "wave.nc", tmp_path)
+    later("wave", 60, sd.NetCDFWriter(path)).resume(SAMPLES / "wave.ckpt")
+    with xarray.open_dataset(path) as frames:
+        np.testing.assert_array_equal(frames.x, CUBIC.x[0])
+        np.testing.assert_allclose(frames.u, start_later("wave", 60).u, atol=1e-8)
