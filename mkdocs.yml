@@ -3,13 +3,26 @@ nav:
   - Overview: index.md
   - Using:
       - tutorial.md
+      - equations.md
       - space.md
       - transport.md
       - time.md
       - systems.md
       - output.md
       - parallel.md
+  - Gallery:
       - gallery.md
+      - gallery/fisher.md
+      - gallery/frap.md
+      - gallery/fit_frap.md
+      - gallery/fit_column.md
+      - gallery/drug_release.md
+      - gallery/breakthrough.md
+      - gallery/infiltration.md
+      - gallery/coarsening.md
+      - gallery/cahn_hilliard.md
+      - gallery/chemotaxis.md
+      - gallery/l_shape.md
   - Background:
       - method.md
       - published.md
@@ -21,6 +34,14 @@ nav:
   - Reference:
       - api.md
       - docstrings.md
+hooks: [docs/mathml.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+theme: { name: mkdocs, highlightjs: false }
+markdown_extensions:
+  - pymdownx.highlight: { noclasses: true }
+  - pymdownx.superfences
 plugins:
   - search
   - mkdocstrings:

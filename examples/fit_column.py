@@ -9,7 +9,7 @@ import subdiff as sd
 
 DAYS, MEASURED = np.loadtxt(Path(__file__).with_name("tritium.csv"), delimiter=",", unpack=True)
 LENGTH, VELOCITY, PULSE = 30.0, 37.5, 2.4816  # cm, cm/day, days
-NAMES = "D (cm²/day)", "β (day^(α-1))", "α"
+NAMES = "K (cm²/day)", "β (day^(α-1))", "α"
 # The cells shrink towards both ends, where the solution has thin layers.
 GRID = sd.Grid.from_edges([[0, 0.5, 2, 7, 16, 24, 28.5, LENGTH]], degree=8)
 
@@ -51,5 +51,5 @@ if __name__ == "__main__":
     ax.plot(days, effluent(days, *best), label="fitted")
     ax.set(xlabel="time (days)", ylabel="relative concentration")
     ax.legend()
-    ax.text(3.6, 0.5, "\n".join(lines))
+    ax.text(3.5, 0.5, "\n".join(lines), fontsize="small")
     save(figure, "fit_column.png")

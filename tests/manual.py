@@ -13,5 +13,11 @@ def code(page):
     )
 
 
+def solving_part(script):
+    """Return an example without its docstring and its drawing, as the gallery shows it."""
+    text = Path(script).read_text("utf-8").split("\n\n\nif __name__")[0]
+    return text.split('"""\n\n', 1)[1] + "\n"
+
+
 if __name__ == "__main__":
     Path(sys.argv[2]).write_text(code(sys.argv[1]), "utf-8")

@@ -5,12 +5,13 @@ import runpy
 
 import numpy as np
 import pytest
-from manual import ROOT, code
+from manual import ROOT, code, solving_part
 from matplotlib import pyplot as plt
 
 import subdiff as sd
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+GALLERY = sorted(ROOT.glob("docs/gallery/*.md"))
 SOURCES = [
     path for path in sorted(ROOT.glob("subdiff/**/*.py")) if ">>>" in path.read_text("utf-8")
 ]
@@ -35,15 +36,19 @@ def test_the_examples_in_docstrings(path):
     assert not failed
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", GALLERY, ids=lambda page: page.name)
+def test_the_gallery_shows_the_code_that_is_tested(page):
+    assert code(page) == solving_part(ROOT / "examples" / f"{page.stem}.py")
+
+
+@pytest.mark.parametrize("page", PAGES + GALLERY, ids=lambda page: page.name)
 def test_links(page):
-    for target, anchor in re.findall(r"\]\(([\w./-]+)#?([\w-]*)\)", page.read_text("utf-8")):
-        assert (page.parent / target).exists()
+    for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists()
         if anchor:
-            assert (
-                f"# {anchor.replace('-', ' ')}\n"
-                in (page.parent / target).read_text("utf-8").lower()
-            )
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8").lower(), re.M)
+            assert anchor in [heading.replace(" ", "-") for heading in headings]
 
 
 def test_the_reference_has_every_public_name():
