@@ -13,8 +13,20 @@ nox.options.sessions = ["tests", "lint", "types", "docs"]
 ROOT = Path(__file__).parent
 SYSTEM_PYTHON = "/usr/bin/python3"  # the one that Debian's petsc4py is built for
 TYPING = ["mypy", "scipy-stubs", "types-tqdm"]
+FIRST_RELEASE = "a2d8989"
+OUTDATED = [
+    # These two mistakes have become features.
+    "test_bad_input.py::test_mistake[degree.*12]",
+    "test_bad_input.py::test_mistake[order.*1.2]",
+    # These list the names and the modules of that release, and admit no new ones.
+    "test_docs.py::test_the_reference_has_every_public_name",
+    "test_public_api.py::test_the_surface_is_the_recorded_one",
+    "test_public_api.py::test_imports_run_one_way",
+]
+# That release gave wrong values within layers thinner than a cell, and did not warn of them.
+THIN_LAYERS = "ignore:at t=:UserWarning"
 PICTURES = "fisher singularity frap drug_release coarsening l_shape breakthrough fit_frap"
-PICTURES += " cahn_hilliard infiltration chemotaxis"
+PICTURES += " cahn_hilliard infiltration chemotaxis fit_column"
 
 
 @nox.session
@@ -42,7 +54,7 @@ def types(session: nox.Session) -> None:
 @nox.session
 def docs(session: nox.Session) -> None:
     """Build the manual into site/."""
-    session.install("mkdocs<2", "mkdocstrings[python]")
+    session.install("mkdocs<2", "mkdocstrings[python]", "latex2mathml", "pygments")
     session.run("mkdocs", "build", "--strict")
 
 
@@ -60,6 +72,7 @@ def package(session: nox.Session) -> None:
                 session.run("python", guide.name)
             session.install(*TYPING)
             session.run("mypy", "--strict", "--disallow-any-explicit", guide.name)
+            session.run("mypy", "--strict", shutil.copy(ROOT / "tests" / "numpy_scalars.py", "."))
 
 
 @nox.session
@@ -67,6 +80,21 @@ def vtk(session: nox.Session) -> None:
     """Read our VTK files with VTK itself, which is too large for the extra of the tests."""
     session.install("-e", ".[vtk]", "hypothesis", "pytest", "scikit-fem", "vtk")
     session.run("pytest", "-m", "vtk", "tests/output/test_vtk.py")
+
+
+@nox.session
+def release(session: nox.Session) -> None:
+    """Run the tests of the first release, with its manual and its examples, on this code."""
+    session.install(".[test]")
+    with tempfile.TemporaryDirectory() as folder:
+        archive = Path(folder, "release.tar")
+        session.run("git", "archive", "-o", str(archive), FIRST_RELEASE, external=True)
+        shutil.unpack_archive(archive, folder)
+        shutil.rmtree(Path(folder, "subdiff"))
+        shutil.copytree(ROOT / "subdiff", Path(folder, "subdiff"))
+        with session.chdir(folder):
+            skipped = [f"--deselect=tests/{test}" for test in OUTDATED]
+            session.run("python", "-m", "pytest", "-n", "auto", "-W", THIN_LAYERS, *skipped)
 
 
 def install_beside_petsc(session: nox.Session) -> None:
@@ -102,8 +130,9 @@ def benchmarks_mpi(session: nox.Session) -> None:
 
 @nox.session
 def studies(session: nox.Session) -> None:
-    """Reproduce all published errors, and run the study of stability."""
-    session.install("-e", ".")
+    """Reproduce all published errors, try all combinations, and run the study of stability."""
+    session.install("-e", ".[test]")
+    session.run("pytest", "-n", "auto", "-m", "study")
     session.run("python", "examples/tables.py")
     session.run("python", "examples/stability.py")
 

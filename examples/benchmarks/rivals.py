@@ -35,8 +35,8 @@ def with_pycaputo(system, grading):
     method = Trapezoidal(
         ds=(CaputoDerivative(system.alpha),) * len(system.y0),
         control=control,
-        source=lambda t, y: np.array(system.fun(t, y), float),
-        source_jac=lambda t, y: np.array(system.jac(t, y), float),
+        source=lambda t, y: np.reshape(system.fun(t, y), np.shape(y)),
+        source_jac=lambda t, y: np.reshape(system.jac(t, y), np.shape(y) * min(np.size(y), 2)),
         y0=(np.array(system.y0, float),),
     )
     events = evolve(method, dtinit=control.timesteps[0])
