@@ -31,6 +31,7 @@ _ROUTINES: dict[str, tuple[Callable[..., Any], ...]] = {
     "f": (lapack.dgtsv, lapack.dgbtrf, lapack.dgbtrs),
     "c": (lapack.zgtsv, lapack.zgbtrf, lapack.zgbtrs),
 }
+_SAMPLED, _MOST_DOUBLINGS = 16, 500  # nodes that tell the size of a row; the range of its factor
 _ROUNDING = 4e-16  # of elimination, times the condition of the matrix
 
 
@@ -137,6 +138,10 @@ class _Bands:
             for i, j in np.ndindex(s, s):
                 both = scales[:, i] * free[:, i] * free[:, j]
                 bands[:, :, j, 2 * width + i - j] -= jacobian[i, j] * both
+        if s > 1:
+            units = _row_units(bands, like.scales)
+            bands *= units[(np.arange(s)[:, None] + np.arange(-2 * width, width + 1)) % s]
+            scales = scales * units
         factors, pivots, failed = gbtrf(
             bands.reshape(-1, 3 * width + 1).T, width, width, overwrite_ab=True
         )
@@ -151,3 +156,18 @@ class _Bands:
             return np.ascontiguousarray(z.transpose(0, 2, 1)).reshape(fields.shape)
 
         return solve
+
+
+def _row_units(bands: Vector, sizes: Array | None) -> Array:
+    """Return factors that make the equations of all species alike, whatever their units.
+
+    Otherwise those with the largest numbers would be taken for the best pivots.
+    """
+    _, nodes, s, length = bands.shape
+    width = length // 3
+    some = np.abs(bands[0, 1 - (nodes < 3) :: nodes // _SAMPLED + 1]).max(axis=0)
+    terms = some * (1.0 if sizes is None else sizes[:, None] / sizes.max())
+    largest = np.zeros(s)
+    np.maximum.at(largest, (np.arange(s)[:, None] + np.arange(-2 * width, width + 1)) % s, terms)
+    # Powers of 2 change no digits.
+    return np.asarray(np.ldexp(1.0, -np.frexp(largest)[1].clip(-_MOST_DOUBLINGS, _MOST_DOUBLINGS)))

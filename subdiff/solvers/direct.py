@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from subdiff._types import Vector
+from subdiff._types import Array, Vector
 from subdiff.errors import RunTooLargeError
 from subdiff.failures import ConvergenceError
 from subdiff.solvers.base import LinearSolver, ShiftedSystem
@@ -20,6 +20,7 @@ _PIVOT = 0.01  # a diagonal entry that is this share of its column's largest is 
 _PANEL = 4  # columns at a time: on grids a third faster than the default
 _SAME_SHIFT = 1e-12  # the relative difference that rounding leaves between equal steps
 _FLOOR = 1e-20  # of a right side: keeps a solve clear of the slow subnormal numbers
+_UNLIKE, _LEAST_UNIT = 1e-6, 1e-100  # of the largest species: a far smaller one; the least unit
 SINGULAR = "the linear system is singular. Use shorter steps."
 
 
@@ -27,6 +28,8 @@ def factorize(system: ShiftedSystem, single: bool = False) -> Callable[[Vector],
     """Return the inverse of a system as a function of fields; in ``single`` precision, if asked."""
     system.count(factorizations=1)
     matrix: Any = sparse.csc_array(system.matrix().T)
+    if (units := _units(system)) is not None:
+        matrix.data *= units[matrix.indices]
     if single:  # with rows of size 1, it fits whatever the user's units are
         rows = 1 / np.abs(matrix.diagonal())
         matrix.data *= np.repeat(rows, np.diff(matrix.indptr))
@@ -52,17 +55,28 @@ def factorize(system: ShiftedSystem, single: bool = False) -> Callable[[Vector],
         ) from error
     # The transposed solve stays on one thread. The plain one wakes the pool of SciPy's OpenBLAS,
     # which then fights with that of NumPy's.
-    if not single:
-        return lambda rhs: np.asarray(factors.solve(rhs.ravel(), "T")).reshape(rhs.shape)
     kind = matrix.dtype
 
     def solve(rhs: Vector) -> Vector:
-        scaled = rhs.ravel() * rows
-        size = np.abs(scaled.view(float)).max() or np.float64(1)
-        z = factors.solve((scaled / size + _FLOOR).astype(kind), "T")
-        return np.asarray(np.multiply(z, size, dtype=rhs.dtype)).reshape(rhs.shape)
+        if single:
+            scaled = rhs.ravel() * rows
+            size = np.abs(scaled.view(float)).max() or np.float64(1)
+            z = factors.solve((scaled / size + _FLOOR).astype(kind), "T")
+            z = np.multiply(z, size, dtype=rhs.dtype)
+        else:
+            z = factors.solve(rhs.ravel(), "T")
+        return np.asarray(z if units is None else z * units).reshape(rhs.shape)
 
     return solve
+
+
+def _units(system: ShiftedSystem) -> Array | None:
+    """Return units for the unknowns, if species differ so much that it would mislead pivoting."""
+    sizes = system.scales
+    if sizes is None or not 0 < sizes.min() < _UNLIKE * sizes.max():
+        return None
+    units = np.maximum(sizes / sizes.max(), _LEAST_UNIT)
+    return np.repeat(units, math.prod(system.operator.grid.shape))
 
 
 def same_matrix(system: ShiftedSystem, other: ShiftedSystem) -> bool:
