@@ -23,7 +23,9 @@ _HOLD = 1e30  # times the fastest rate: a species with this shift moves by less 
 _SINGULAR = 3e12  # a condition beyond this is what rounding leaves of an infinite one
 _CONVERGED, _ROUNDING = 1e-11, 1e-7  # of a species: a last correction; one that may be noise
 _ITERATIONS, _HALVINGS = 100, 40
-_NUDGE = 0.1  # of the largest species: moves a first guess off a point where the slope is zero
+# In turn, times the largest species: these move a first guess off a point where the slope is zero,
+# or is lost in rounding as the species is far below its natural size.
+_NUDGES = 0.0, 0.1, 1e7, 1e14
 _SHORT_WAVES = 1e8  # times the grid's shortest: where only the highest derivatives count
 
 
@@ -39,15 +41,17 @@ class Constraints:
 
     def consistent(self, guess: Array) -> Array:
         """Return the field with the algebraic species solved for."""
-        moved = guess.copy()
-        moved[self._which] += _NUDGE * (np.abs(guess).max() or 1.0)
+        size = self._space.by_species(self._which * (np.abs(guess).max() or 1.0))
         reason = "Newton's method does not converge from their initial values. Give a better guess"
-        for start in (guess, self._space.with_boundary(moved, self._t)):
+        for nudge in _NUDGES:
+            start = self._space.with_boundary(guess + nudge * size, self._t) if nudge else guess
             try:
                 u = self._newton(check.locked(start))
                 if u is not None:
                     self._check_forward(self._equation.linearized(u, self._t))
                     return u
+                if nudge:
+                    break
             except _UndeterminedError as error:
                 reason = (
                     "their equations do not determine them, given the other species. Each must "

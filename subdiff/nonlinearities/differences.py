@@ -36,20 +36,23 @@ def slopes(
 
     Values are stepped in proportion to their magnitude plus ``floor``.
     """
+    found, step = _first_try(f, u, value, row, floor)
+    if step is not None:
+        _recover(f, u, value, row, found, step, np.abs(value))
+    return found
+
+
+def _first_try(
+    f: Function, u: Array, value: Array, row: int | None, floor: float | None
+) -> tuple[Array, Array | None]:
+    """Return the slopes, and the step too if the variable is so small that it may be lost."""
     step = np.abs(u if row is None else u[row])
     peak = step.item(step.argmax())
     floor = SMALL * peak + _LEAST if floor is None else floor + _LEAST
     step += floor
     step *= _STEP
     change = _change(f, u, value, row, step)
-    found: Array = np.divide(change, step, change)
-    if max(peak, floor) < _SUSPECT:
-        outputs = zip(*((a[None] if row is None else a) for a in (found, value)), strict=True)
-        for i, (slope, base) in enumerate(outputs):
-            size = float(np.abs(base).max())
-            if np.abs(slope * step).max() < _LOST * size:
-                slope[...] = _from_afar(f, u, value, row, i, size)
-    return found
+    return np.divide(change, step, change), step if max(peak, floor) < _SUSPECT else None
 
 
 def _change(f: Function, u: Array, value: Array, row: int | None, step: Array) -> Array:
@@ -73,18 +76,31 @@ def _moved(f: Function, u: Array, row: int | None, step: Array, value: Array) ->
         return np.full(value.shape, np.nan)
 
 
-def _from_afar(f: Function, u: Array, value: Array, row: int | None, i: int, size: float) -> Array:
-    """Find the slope of one output with the longest step that still changes it but little."""
-    step = np.full(u.shape if row is None else u.shape[1:], _STEP)
+def _recover(
+    f: Function, u: Array, value: Array, row: int | None, found: Array, step: Array, terms: Array
+) -> None:
+    """Find the slopes again that were lost in the rounding of terms of these magnitudes.
+
+    Each gets the longest step that still changes its output but little.
+    """
+    count = 1 if row is None else len(value)
+
+    def peaks(values: Array) -> Array:
+        return np.asarray(np.abs(values).reshape(count, -1).max(axis=1))
+
+    sizes, outputs = peaks(terms), found[None] if row is None else found
+    lost, length = peaks(found * step) < _LOST * sizes, _STEP
+    outputs[lost] = 0.0
     with suppress(ArithmeticError), np.errstate(all="ignore"):
         for _ in range(_TRIES):
-            change = _change(f, u, value, row, step)
-            change = change if row is None else change[i]
-            share = float(np.abs(change).max()) / size
-            if share <= _TOO_FAR:
-                return np.asarray(change / step)
-            step *= max(_STEP / share, _STEP**2) if share < math.inf else _STEP
-    return np.zeros(step.shape)
+            if not lost.any():
+                return
+            change = _change(f, u, value, row, np.full(step.shape, length)).reshape(outputs.shape)
+            shares = np.nan_to_num(peaks(change) / sizes, nan=math.inf, posinf=math.inf)
+            near = lost & (shares <= _TOO_FAR)
+            outputs[near], lost = change[near] / length, lost & ~near
+            least = shares.min(where=lost, initial=math.inf)
+            length *= max(_STEP / least, _STEP**2) if least < math.inf else _STEP
 
 
 def by_differences(f: Function, u: Array, value: Array, several: bool) -> Array:
@@ -94,7 +110,14 @@ def by_differences(f: Function, u: Array, value: Array, several: bool) -> Array:
     """
     if not several:
         return slopes(f, u, value, None)
-    return np.stack([slopes(f, u, value, j) for j in range(len(u))], axis=1)
+    columns, steps = zip(*(_first_try(f, u, value, j, None) for j in range(len(u))), strict=True)
+    found = np.stack(columns, axis=1)
+    if small := [(j, step) for j, step in enumerate(steps) if step is not None]:
+        # A constraint is zero, but is rounded as its terms are.
+        terms = np.abs(value) + np.nan_to_num(np.abs(found * u), posinf=0.0).sum(axis=1)
+        for j, step in small:
+            _recover(f, u, value, j, found[:, j], step, terms)
+    return found
 
 
 def each_by_differences(f: Function, fields: Array) -> Array:

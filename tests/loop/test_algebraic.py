@@ -205,3 +205,42 @@ def test_a_constraint_may_have_either_sign():
 def test_something_must_evolve(alpha):
     with pytest.raises(sd.ArgumentError, match="nothing evolves"):
         sd.solve(PAIR, [1, 0], alpha=alpha, t_end=1)
+
+
+def test_a_constraint_whose_species_is_far_larger_than_its_guess():
+    pair = sd.Species({"u": line(boundary=sd.Neumann(0)), "v": line(diffusivity=0)})
+    tied = sd.Reaction(lambda u, x, t: [0, u[0] - 1e-10 * u[1]])
+    found = sd.solve(pair, [8, 0], alpha=[0.7, sd.Algebraic()], t_end=1, nonlinearity=tied)
+    np.testing.assert_allclose(found.final[1], 8e10)
+
+
+@pytest.mark.parametrize("solver", [None, sd.SparseLU(), sd.ReusedLU()])
+def test_ions_by_the_cubic_metre(solver):
+    """The double layer of Gouy and Chapman, from the equations of Poisson, Nernst and Planck."""
+    permittivity, thermal, wall, charge, bulk = 7e-10, 0.0257, 0.05, 1.6e-19, 6e23
+
+    def flux(u, grad, x, t):
+        (positive, negative, field), drift = grad[0], grad[0][2] / thermal
+        return [
+            [
+                -1e-9 * (positive + u[0] * drift),
+                -1e-9 * (negative - u[1] * drift),
+                -permittivity * field,
+            ]
+        ]
+
+    law = sd.ConservationLaw(
+        sd.Grid.from_edges([[0, 1e-8, 4e-8, 2e-7]], degree=8),
+        flux,
+        production=lambda u, grad, x, t: [0, 0, charge * (u[0] - u[1])],
+        species=("p", "n", "phi"),
+        boundary={
+            "x-": [sd.Neumann(0), sd.Neumann(0), sd.Dirichlet(wall)],
+            "x+": sd.Dirichlet([bulk, bulk, 0]),
+        },
+    )
+    run = {"alpha": [1, 1, sd.Algebraic()], "t_end": 0.01, "rtol": 1e-4, "max_steps": 100}
+    found = sd.solve(law, [bulk, bulk, 0], **run, solver=solver)
+    decay = np.exp(-law.grid.x[0] / np.sqrt(permittivity * thermal / 2 / charge / bulk))
+    exact = 4 * thermal * np.arctanh(np.tanh(wall / 4 / thermal) * decay)
+    np.testing.assert_allclose(found.final[2], exact, atol=1e-3 * wall)
