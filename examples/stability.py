@@ -21,18 +21,36 @@ def largest_value(caputo, steps=200, angles=(0.0, 45.0, 80.0)):
     return largest
 
 
-if __name__ == "__main__":
+def report(name, schemes, **options):
+    largest, failures = 0.0, []
+    for scheme in schemes:
+        try:
+            largest = max(largest, largest_value(scheme, **options))
+        except sd.ConvergenceError:
+            failures.append(f"; {scheme} raised")
+    print(f"{name}: {largest:.9f}", *failures, sep="", flush=True)
+
+
+def collocations(alphas, degree):
+    return [sd.Collocation(a, degree, powers=p) for a in alphas for p in (False, True)]
+
+
+def diffusion():
     alphas = (0.01, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.99, 1.0)
     print("largest |u| over α =", alphas)
     for degree in range(1, 17):
-        schemes = [sd.Collocation(a, degree, powers=p) for a in alphas for p in (False, True)]
-        largest = max(map(largest_value, schemes))
-        print(f"Collocation, degree {degree}: {largest:.9f}")
-    print(f"Alikhanov: {max(largest_value(sd.Alikhanov(a)) for a in alphas):.9f}")
-    waves = [1.01, 1.1, 1.3, 1.5, 1.7, 1.9, 1.99, 2.0]
-    waves += [sd.MultiTerm({a: 1, b: 1}) for a, b in ((2, 1.5), (2, 1), (1.9, 1.1), (1.5, 0.5))]
+        report(f"Collocation, degree {degree}", collocations(alphas, degree))
+    report("Alikhanov", map(sd.Alikhanov, alphas))
+
+
+def waves():
+    alphas = [1.01, 1.1, 1.3, 1.5, 1.7, 1.9, 1.99, 2.0]
+    alphas += [sd.MultiTerm({a: 1, b: 1}) for a, b in ((2, 1.5), (2, 1), (1.9, 1.1), (1.5, 0.5))]
     print("from rest, for real λ, over orders from 1.01 to 2 and four sums of orders")
     for degree in range(2, 17):
-        schemes = [sd.Collocation(a, degree, powers=p) for a in waves for p in (False, True)]
-        largest = max(largest_value(scheme, angles=(0.0,)) for scheme in schemes)
-        print(f"Collocation, degree {degree}: {largest:.9f}")
+        report(f"Collocation, degree {degree}", collocations(alphas, degree), angles=(0.0,))
+
+
+if __name__ == "__main__":
+    diffusion()
+    waves()

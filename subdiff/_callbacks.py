@@ -6,6 +6,7 @@ import dis
 import inspect
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 from types import CodeType
 
@@ -18,6 +19,30 @@ _MEANINGS = {"x": "the coordinates x", "t": "the time t"}
 # With these a function can find a parameter by its name, as numexpr's evaluate does.
 _BY_NAME = frozenset({"locals", "vars", "eval", "exec", "evaluate", "_getframe"})
 _TRACES = frozenset({"append", "add", "extend", "update", "write", "print", "next"})
+_REDUCTIONS = frozenset(
+    [
+        "all",
+        "allclose",
+        "amax",
+        "amin",
+        "any",
+        "argmax",
+        "argmin",
+        "average",
+        "count_nonzero",
+        "dot",
+        "einsum",
+        "inner",
+        "max",
+        "mean",
+        "median",
+        "min",
+        "norm",
+        "prod",
+        "sum",
+        "trapezoid",
+    ]
+)
 _WHOLE = "It gets the values at all nodes at once, as arrays, so"
 _TUPLE = "{x} is a tuple of coordinate arrays, so write x[0], in one dimension too."
 # Parts of the messages of NumPy and Python, and the remedy.
@@ -113,6 +138,25 @@ def _reads(code: CodeType, position: int) -> bool:
         return True
     operands = (step.argval for step in dis.get_instructions(code) if "FAST" in step.opname)
     return any(name == used or (isinstance(used, tuple) and name in used) for used in operands)
+
+
+def may_reduce(function: Callable[..., object]) -> bool:
+    """Tell whether a function, or one that it names, may combine the entries of an array."""
+    pending, seen = [function], set[object]()
+    while pending:
+        if inspect.isfunction(each := inspect.unwrap(pending.pop())) and each not in seen:
+            seen.add(each)
+            if _REDUCTIONS.intersection(names := _names(each.__code__)):
+                return True
+            pending += [each.__globals__[n] for n in names if callable(each.__globals__.get(n))]
+            with suppress(ValueError):  # a cell may be empty
+                cells = (cell.cell_contents for cell in each.__closure__ or ())
+                pending += filter(callable, cells)
+    return False
+
+
+def _names(code: CodeType) -> set[str]:
+    return set(code.co_names).union(*(_names(c) for c in code.co_consts if isinstance(c, CodeType)))
 
 
 def has_effects(function: Callable[..., object]) -> bool:

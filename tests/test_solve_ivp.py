@@ -301,3 +301,110 @@ def test_failure_raises():
 def test_bad_input(changes, message):
     with pytest.raises(sd.ArgumentError, match=message):
         sd.solve_ivp(**{"fun": decay, "t_span": (0, 1), "y0": [1, 2], "alpha": 0.5} | changes)
+
+
+def test_a_pulse_that_multiplies_a_solution_from_rest():
+    found = sd.solve_ivp(lambda t, y: 1 - (0.01 + (40 < t < 41)) * y, (0, 50), [0], alpha=1)
+    y = 0.0
+    for rate, length in ((0.01, 40), (1.01, 1), (0.01, 9)):
+        y = 1 / rate + (y - 1 / rate) * math.exp(-rate * length)
+    assert found.y[0, -1] == pytest.approx(y, rel=3e-6)
+
+
+def within(t):
+    return np.all((t > 5) & (t < 5.02))
+
+
+@pytest.mark.parametrize(
+    ("fun", "gain"),
+    [
+        (lambda t, y: 100 * within(t) + 0 * y, 2),
+        (lambda t, y: 100 * np.exp(-(np.linalg.norm([t - 5.01]) ** 2) / 1e-4) + 0 * y, np.pi**0.5),
+    ],
+)
+def test_a_pulse_whose_code_is_for_one_time_only(fun, gain):
+    assert sd.solve_ivp(fun, (0, 10), [1], alpha=1).y[0, -1] == pytest.approx(1 + gain, rel=3e-6)
+
+
+@pytest.mark.parametrize("guess", [0, 0.1])
+def test_a_constraint_that_starts_at_zero_needs_no_jacobian(guess):
+    alpha = [0.5, sd.Algebraic()]
+    found = sd.solve_ivp(lambda t, y: [-y[0], y[0] + y[1] - 1], (0, 4), [1, guess], alpha=alpha)
+    np.testing.assert_allclose(found.y[:, -1], [erfcx(2), 1 - erfcx(2)], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "balance", [lambda h, c: h - 1e-14 / h - c, lambda h, c: h * (h - c) - 1e-14]
+)
+@pytest.mark.parametrize("rtol", [1e-3, 1e-6])
+def test_a_titration_stays_on_the_positive_root(balance, rtol):
+    found = sd.solve_ivp(
+        lambda t, y: [-y[0], balance(y[1], y[0] - 5e-3)],
+        (0, 3),
+        [1e-2, 5e-3],
+        alpha=[1, sd.Algebraic()],
+        rtol=rtol,
+    )
+    assert found.y[1, -1] == pytest.approx(1e-14 / (5e-3 - 1e-2 * math.exp(-3)), rel=1e-3)
+
+
+@pytest.mark.parametrize("end", [1, 100, 1e5])
+def test_a_ball_does_not_land_as_it_is_thrown(end):
+    def lands(t, y):
+        return y[0]
+
+    lands.terminal, lands.direction = True, -1
+    found = sd.solve_ivp(lambda t, y: [-9.81], (0, end), [0], alpha=2, dy0=[1], events=lands)
+    np.testing.assert_allclose(found.t_events, [[2 / 9.81]], rtol=1e-5)
+
+
+def test_events_within_long_steps():
+    def last(t, y):
+        return t - 365
+
+    last.terminal = True
+    events = [lambda t, y: np.cos(np.pi * t), lambda t, y: max(y[0], 0), last]
+    found = sd.solve_ivp(lambda t, y: [-1.0], (0, 365), [1], alpha=1, events=events)
+    np.testing.assert_allclose(found.t_events[0], np.arange(365) + 0.5)
+    np.testing.assert_allclose(found.t_events[1], [1])
+    assert found.status == 1
+
+
+def test_math_may_refuse_a_trial_value():
+    gompertz = sd.solve_ivp(lambda t, y: [-y[0] * math.log(y[0])], (0, 50), [1e-6], alpha=1)
+    assert gompertz.y[0, -1] == pytest.approx(1)
+    found = sd.solve_ivp(lambda t, y: [10 - math.exp(y[0])], (0, 100), [-10], alpha=1)
+    assert found.y[0, -1] == pytest.approx(math.log(10))
+    with pytest.raises(ValueError, match=r"math domain|expected a"):
+        sd.solve_ivp(lambda t, y: [math.log(y[0])], (0, 1), [-1], alpha=1)
+    with pytest.raises(sd.StepError) as failure:
+        sd.solve_ivp(lambda t, y: [math.sqrt(1 - t)], (0, 2), [0], alpha=1)
+    assert failure.value.t == pytest.approx(1)
+    assert isinstance(failure.value.__cause__, ValueError)
+
+
+@pytest.mark.parametrize(("start", "end"), [(0.3, 0.9), (1.7e9, 1.7e9 + 10)])
+def test_the_times_of_a_late_start(start, end):
+    seen = []
+
+    def fun(t, y):
+        seen.append(t)
+        return np.cos(t - start) - y
+
+    found = sd.solve_ivp(fun, (start, end), [0], alpha=0.3, rtol=1e-8, max_steps=50)
+    early = sd.solve_ivp(lambda t, y: np.cos(t) - y, (0, end - start), [0], alpha=0.3, rtol=1e-10)
+    assert found.y[0, -1] == pytest.approx(early.y[0, -1], rel=1e-8)
+    assert start <= min(seen) and max(seen) <= end
+
+
+def test_slopes_that_are_not_needed_may_be_none():
+    found = sd.solve_ivp(lambda t, y: -y, (0, 1), [1, 1], alpha=[2, 0.5], dy0=[0, None])
+    np.testing.assert_allclose(found.y[:, -1], [math.cos(1), erfcx(1)], rtol=1e-6)
+
+
+def test_small_units_make_differences_no_dearer():
+    def calls(least):
+        units = np.geomspace(1, least, 20)
+        return sd.solve_ivp(lambda t, y: units - y**2 / units, (0, 5), 3 * units, alpha=0.7).nfev
+
+    assert calls(1e-12) < 2.5 * calls(1)

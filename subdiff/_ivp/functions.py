@@ -12,27 +12,42 @@ import numpy as np
 from scipy import sparse
 
 from subdiff import _checks as check
-from subdiff._callbacks import has_effects, may_read
+from subdiff._callbacks import has_effects, may_read, may_reduce
 from subdiff._types import Array
 from subdiff.errors import ArgumentError, ArgumentTypeError
 
 _AGREE = 1e-12  # of the largest value: what rounding leaves between a call on arrays and on numbers
+# Of rtol times the span: floats further apart than this would make a staircase of fun.
+_COARSE = 1e-5
+_OUT_OF_DOMAIN = "math domain error", "expected a "  # how the messages of the module math start
 _MANY = 64  # times: for fewer, it is not worth trying whether fun takes them all at once
 
 
 class Clock:
     """Turns the time since the start into the user's, and keeps it on its side of breakpoints."""
 
-    def __init__(self, start: float, breakpoints: Array) -> None:
-        self.start, self._given = start, [start, *breakpoints.tolist()]
+    def __init__(self, start: float, end: float, breakpoints: Array, rtol: float) -> None:
+        self.start, self._end, self._given = start, end, [start, *breakpoints.tolist()]
         self.elapsed = [t - start for t in self._given]
+        self.coarse = bool(start) and math.ulp(end) > _COARSE * rtol * (end - start)
 
     def __call__(self, s: float) -> float:
         k = bisect.bisect_right(self.elapsed, s)
         if s == self.elapsed[k - 1]:
             return self._given[k - 1]
         t = max(self.start + s, math.nextafter(self._given[k - 1], math.inf))
-        return min(t, math.nextafter(self._given[k], -math.inf)) if k < len(self._given) else t
+        return min(
+            t, math.nextafter(self._given[k], -math.inf) if k < len(self._given) else self._end
+        )
+
+    def neighbours(self, s: float) -> tuple[float, float, float]:
+        """Return the user's time, the next float on the other side of s, and the share of that."""
+        t = self(s)
+        rest = s - (t - self.start)
+        other = math.nextafter(t, math.copysign(math.inf, rest))
+        if {t, other}.intersection(self._given) or other > self._end:
+            return t, t, 0.0
+        return t, other, rest / (other - t)
 
 
 class Functions:
@@ -51,7 +66,9 @@ class Functions:
         self._kind, self._size, self._clock = y0.dtype, len(y0), clock
         self.timed, self.has_jacobian = may_read(fun, 0), jac is not None
         self.evaluations = self.jacobians = 0
-        self._takes_times = not has_effects(fun)
+        self._takes_times = self.timed and not (has_effects(fun) or may_reduce(fun))
+        self._works = False  # until it has, an error of fun is no refusal but a mistake
+        self.refusal: Exception | None = None  # the last that was taken for a NaN
         self._constant = None if callable(jac) or jac is None else self._real_matrix(jac)
 
     def time(self, s: float) -> float:
@@ -64,8 +81,31 @@ class Functions:
 
     def rates(self, rows: Array, times: Sequence[float]) -> Array:
         """Return fun for each of some rows of y, at its time."""
+        if not (self.timed and self._clock.coarse):
+            return self._defined(rows, [*map(self._clock, times)] if self._clock.start else times)
+        near, far, shares = zip(*map(self._clock.neighbours, times), strict=True)
+        found = self._defined(rows, near)
+        return np.asarray(found + np.array(shares)[:, None] * (self._defined(rows, far) - found))
+
+    def _defined(self, rows: Array, times: Sequence[float]) -> Array:
+        """Where the module math refuses a trial value, give the NaN that NumPy would."""
+        try:
+            found = self._rates(rows, times)
+        except (ArithmeticError, ValueError) as error:
+            if not self._works or not (
+                isinstance(error, ArithmeticError) or str(error).startswith(_OUT_OF_DOMAIN)
+            ):
+                raise
+            self.refusal = error
+        else:
+            self._works = True
+            return found
+        if len(rows) == 1:
+            return np.full(rows.shape, np.nan)
+        return np.array([self._defined(y[None], [t])[0] for y, t in zip(rows, times, strict=True)])
+
+    def _rates(self, rows: Array, times: Sequence[float]) -> Array:
         fun, args, ys = self._fun, self._args, self.theirs(rows)
-        times = [*map(self._clock, times)] if self._clock.start else times
         self.evaluations += len(ys)
         if self._vectorized and not self.timed:
             return self._checked(np.transpose(fun(times[0], ys.T, *args)), ys.shape)
@@ -95,14 +135,10 @@ class Functions:
                     [np.array(self._fun(times[k], ys[k], *self._args)) for k in some],
                     (3, self._size),
                 )
-                if self._takes_times_as(found[some], own):
+                if (np.abs(found[some] - own) <= _AGREE * np.abs(own).max()).all():
                     self._takes_times = True
                     return found
         return None
-
-    @staticmethod
-    def _takes_times_as(together: Array, alone: Array) -> bool:
-        return bool((np.abs(together - alone) <= _AGREE * np.abs(alone).max()).all())
 
     def _checked(self, found: Any, shape: tuple[int, ...]) -> Array:
         try:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from subdiff import _checks as check
+from subdiff._callbacks import may_read
 from subdiff._ivp.functions import Clock, Functions
 from subdiff._ivp.parts import Components, Field, SparseField
 from subdiff._ivp.result import DenseOutput, IvpSolution, Recorder
@@ -104,7 +105,7 @@ def solve_ivp(
     breaks = np.unique(
         _inside("breakpoints", np.unique(check.array("breakpoints", breakpoints)), start, end)
     )
-    clock = Clock(start, breaks[breaks > start])
+    clock = Clock(start, end, breaks[breaks > start], check.real("rtol", rtol) or 1.0)
     functions = Functions(
         check.function("fun", fun, "(t, y)"), jac, extra, vectorized, first, clock
     )
@@ -171,8 +172,10 @@ def solve_ivp(
             error.solution, error.t = result(error.solution, -1), start + error.t  # type: ignore[assignment]
             if start:
                 error.args = (f"{error} Its times are counted from t_span[0]={start:g}.",)
+            if functions.refusal and "NaN" in str(error):
+                raise error from functions.refusal
         raise
-    return result(found, int(found.times[-1] < mesh.times[-1]))
+    return result(found, int(any(0 < e.terminal <= len(found.series[e.name].t) for e in watched)))
 
 
 def _span(t_span: object) -> tuple[float, float]:
@@ -210,7 +213,9 @@ def _vector(name: str, value: Any, size: int | None) -> Any:
 
 
 def _slopes(dy0: object, y0: Any) -> Array:
-    slopes = _vector("dy0", dy0, len(y0))
+    each = check.entries(dy0)
+    given = dy0 if each is None else [np.nan if entry is None else entry for entry in each]
+    slopes = _vector("dy0", given, len(y0))
     if slopes.dtype.kind == "c" != y0.dtype.kind:
         raise ArgumentTypeError("dy0 is complex, but y0 is real; make y0 complex too.")
     return np.asarray(slopes.astype(y0.dtype).view(float)[:, None])
@@ -239,9 +244,17 @@ def _events(events: Any, args: tuple[object, ...], functions: Functions) -> list
         def function(u: Array, x: object, t: float) -> Any:
             return event(functions.time(t), functions.theirs(u[:, 0]), *args)
 
+        def of_y(u: Array, x: object, t: float) -> Any:
+            return function(u, x, 0.0)
+
         check.function(f"events[{k}]", event, "(t, y)")
         options = getattr(event, "terminal", False), getattr(event, "direction", 0)
-        return Event(function, options[0] or False, options[1], name=f"events[{k}]")
+        return Event(
+            function if may_read(event, 0) else of_y,
+            options[0] or False,
+            options[1],
+            name=f"events[{k}]",
+        )
 
     each = [] if events is None else check.entries(events) if not callable(events) else [events]
     return [observer(k, event) for k, event in enumerate([events] if each is None else each)]

@@ -19,7 +19,6 @@ from subdiff.meshes.base import (
     TimeMesh,
     Trial,
     checked_levels,
-    looks,
 )
 
 _LEAST_SHRINKAGE = 0.99  # of a rejected step, whatever the controller says, so that tries end
@@ -44,7 +43,6 @@ class Clock:
     def __init__(self, levels: Array) -> None:
         self._levels, self.t_end = levels, float(levels[-1])
         self.steps = self.rejections = 0
-        self.looks = looks(levels)
 
     @property
     def schedule(self) -> Array | None:

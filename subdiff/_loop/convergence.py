@@ -32,11 +32,15 @@ _ROUNDING, _ILL_CONDITIONED, _MANY = 1e-11, 1e-8, 12
 
 @attrs.define(eq=False)
 class Goals:
-    """For each species: its size, the error to aim at, and the error that is enough."""
+    """For each species: its size, the error to aim at, and the error that is enough.
+
+    Rounding is relative to the largest size, or else to ``rounded``.
+    """
 
     sizes: Array
     aim: Array
     enough: Array
+    rounded: Array | None = None
 
 
 class ConvergenceTest:
@@ -70,6 +74,9 @@ class ConvergenceTest:
         self._rate = change / self._change if self.count and self._change else 1.0
         self.count, self._change = self.count + 1, change if change == change else math.inf
         self._share = max(correction.tolist()) / (max(goals.sizes.tolist()) or 1.0)
+        self._of_rounded = (
+            self._share if goals.rounded is None else max((correction / goals.rounded).tolist())
+        )
         if self.count > _PATIENT and error is None:
             self._leeway = float((goals.enough / goals.aim).min())
 
@@ -124,7 +131,7 @@ class ConvergenceTest:
         if not self._matrix_steady:
             return False
         noise = _ILL_CONDITIONED if self._linear or self.count > _MANY else _ROUNDING
-        if self.count > 3 and self._rate >= 1 and self._share * max(hidden, 1) < noise:
+        if self.count > 3 and self._rate >= 1 and self._of_rounded * max(hidden, 1) < noise:
             return True
         rate = max(self._rate, _FIRST_RATE) if self.count == 2 and not self._linear else self._rate
         factor = rate / (1 - rate) if rate < 1 else _BELOW_NOTICE

@@ -16,13 +16,13 @@ from subdiff.errors import ArgumentError
 from subdiff.failures import StepError
 from subdiff.nonlinearities.base import Nonlinearity
 from subdiff.nonlinearities.differences import Function, by_differences
-from subdiff.nonlinearities.standard import is_differenced
+from subdiff.nonlinearities.standard import depends_on_position, is_differenced
 from subdiff.nonlinearities.terms import evaluate
 from subdiff.space.base import SpatialOperator, species_shape
 from subdiff.space.discretization import Discretization
 from subdiff.space.grids import StructuredGrid
 from subdiff.space.nonlinear import Frozen, Linearization
-from subdiff.space.seams import Seams, jumping_axes
+from subdiff.space.seams import Seams, inner_edges
 from subdiff.space.species import nonlinear_form
 
 BLOW_UP = (
@@ -89,27 +89,18 @@ class Equation:
         self._shares = None
         if capacities is not None:
             self._shares = 1 / check.field("capacity_field()", capacities, self._shape, self._lead)
-        self._seams = Seams((), (), self._x)
+        # A term that jumps on the edges of cells may show that for some u and t only.
+        axes = space.grid.axes if isinstance(space.grid, StructuredGrid) else ()
+        across = (
+            inner_edges(axes)
+            if nonlinearity is not None and depends_on_position(nonlinearity)
+            else []
+        )
+        self._seams = Seams(axes, across, self._x)
+        self._source_seams = Seams(axes, inner_edges(axes) * _data.varies(source), self._x)
         own = getattr(type(nonlinearity), "value_each", Nonlinearity.value_each)
-        self.in_batches = own is not Nonlinearity.value_each and capacities is None
+        self.in_batches = own is not Nonlinearity.value_each and capacities is None and not across
         self._steady_source = None if source is None or _data.varies(source) else self._g(0.0)
-
-    def find_seams(self, u: Array, times: list[float]) -> None:
-        """Look whether f or g jumps on edges of the cells, to take both sides there from now on."""
-        grid = self.space.grid
-        if not isinstance(grid, StructuredGrid):
-            return
-        samples = []
-        if self.nonlinearity is not None:
-            # Where u is zero, so is many a reaction, whatever its coefficients.
-            v = check.locked(u + self.space.by_species(self.space.peaks(u) + (not u.any())) / 7)
-            samples += [
-                partial(self._f, v, t) for t in times[: len(times) * self.timed_reaction + 1]
-            ]
-        if _data.varies(self.source):
-            samples += [partial(self._source, t) for t in times]
-        if across := jumping_axes(grid.axes, self._x, samples):
-            self._seams, self.in_batches = Seams(grid.axes, across, self._x), False
 
     def validate(self, u: Array, t: float) -> None:
         """Call the user's functions once, so that a wrong shape is found before any work."""
@@ -153,12 +144,13 @@ class Equation:
         name, f = "the nonlinearity's value", cast(Nonlinearity, self.nonlinearity).value
         return evaluate(name, f, u, x, t, self._shape, self._lead, self.space.species)
 
-    def _source(self, t: float, x: Coordinates) -> Array:
+    def source_at(self, t: float, x: Coordinates) -> Array:
+        """Return the source as it is given, with no regard for edges or a capacity."""
         value = _data.evaluate(self.source, x, t, name="source", species=self.space.species)
         return check.field("source", value, self._shape, self._lead)
 
     def _g(self, t: float) -> Array:
-        g = self._seams.mean(self._source, t)
+        g = self._source_seams.mean(self.source_at, t)
         return g if self._shares is None else g * self._shares
 
     def g(self, t: float) -> Array:

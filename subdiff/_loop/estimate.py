@@ -12,6 +12,7 @@ import math
 import numpy as np
 
 from subdiff._checks import TINY
+from subdiff._loop import branches
 from subdiff._loop.equation import Equation
 from subdiff._loop.linear import LinearSystems
 from subdiff._loop.onset import Onset
@@ -75,8 +76,11 @@ class Estimator:
         allowed = tolerances.for_step(peaks, expected) + 2 * self._speeds * math.ulp(attempt.t)
         if (sizes <= allowed).all():
             seen = tuple({*attempt.rule.nodes, *probes})
-            if suspects := self._scan.suspects(attempt, seen):
+            if suspects := self._scan.suspects(step, seen):
                 sizes = np.maximum(sizes, self._errors(step, memory, suspects))
+            if zeros := branches.zeros(self._equation, step):
+                sizes = np.maximum(sizes, self._errors(step, memory, zeros))
+            branches.check_determined(self._equation, step)
         step.doubtful = bool((sizes > _DOUBTFUL * tolerances.for_run(peaks, expected)).any())
         ratio = float((np.maximum(sizes, self._tail_error(step) * peaks) / allowed).max())
         return min(ratio, _HUGE) if ratio == ratio else _HUGE

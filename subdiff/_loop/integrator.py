@@ -47,7 +47,7 @@ class Integrator:
         self._equation, self._caputo, self._clock, self._plan = equation, caputo, clock, plan
         self.law = law = _error_law(caputo, clock)
         self.tolerances = tolerances = Tolerances(
-            clock.controller, law, newton_tol, equation.space.count
+            clock.controller, law, newton_tol, equation.space.count, clock.t_end
         )
         self.memory, self.work = caputo.start(plan), Workspace()
         if equation.nonlinear is None:
@@ -79,7 +79,6 @@ class Integrator:
     def _look(self, u: Array, t: float) -> None:
         equation = self._equation
         equation.validate(u, t)
-        equation.find_seams(u, self._clock.looks)
         if equation.nonlinear is not None:
             with suppress(StepError):  # the first step will tell
                 self._solver.check((equation.linearized(u, t).transport or equation.space).operator)

@@ -66,7 +66,8 @@ def iterated_increments(
             goals = tolerances.for_newton(peaks, stages.exact, inverse.error is not None)
             if equation.waves:  # u′ is the increment over the step, however short that is
                 peaks = np.minimum(peaks, space.peaks(z + correction) / len(times) ** 2)
-                goals = tolerances.for_slopes(goals, peaks)
+                share = (attempt.t_next - attempt.t) / tolerances.t_end
+                goals = tolerances.for_slopes(goals, peaks, np.where(equation.orders > 1, share, 1))
             if linear and tolerances.met_at_once(space.peaks(correction), peaks, inverse.error):
                 return z + correction, used
             atol, rtol = tolerances.for_solves(attempt.norm, linear, goals)

@@ -18,14 +18,15 @@ import numpy as np
 
 from subdiff import _data
 from subdiff._loop.equation import Equation
-from subdiff._loop.step import Attempt
+from subdiff._loop.step import Step
 from subdiff._types import Array
+from subdiff.meshes.base import COMB
 from subdiff.space.base import SpatialOperator, is_constant
 from subdiff.space.polynomials import lagrange_basis
 
 T = TypeVar("T")
 
-SAMPLES = 1024  # in a run, so that one falls on any feature wider than a thousandth of it
+_UNLIKE = 0.25  # of u: a step that changes it by more is searched at both its ends
 _ROUNDING = 1e-13  # of a weighted sum, as the interpolation magnifies it
 
 
@@ -37,12 +38,13 @@ class Scan:
 
     def __init__(self, equation: Equation, t_end: float, rtol: float) -> None:
         self._equation, self._space = equation, equation.space
-        self._spacing, self._rtol = t_end / SAMPLES, max(rtol, _ROUNDING)
+        self._spacing, self._rtol = t_end / COMB, max(rtol, _ROUNDING)
         self._timed_source = _data.varies(equation.source)
         self._constants: dict[str, tuple[object, Array]] = {}
 
-    def suspects(self, attempt: Attempt, seen: tuple[float, ...]) -> tuple[float, ...]:
+    def suspects(self, step: Step, seen: tuple[float, ...]) -> tuple[float, ...]:
         """Return points of the step, from 0 to 1, given those at which it has looked."""
+        attempt = step.attempt
         t, own = attempt.t, attempt.times(seen)
         if max(b - a for a, b in pairwise([t, *sorted(own), attempt.t_next])) <= self._spacing:
             return ()
@@ -51,7 +53,9 @@ class Scan:
         times = times[times > t]
         if self._constant([*own[:1], *times.tolist()]):
             return ()
-        samples = self._samples(attempt.u, [*own, *times.tolist()])
+        samples = np.stack(
+            [self._samples(u, [*own, *times.tolist()]) for u in self._fields(step)], 1
+        )
         samples = self._space.comm.sum(samples.reshape(len(samples), -1))
         known, samples = samples[: len(seen)], samples[len(seen) :]
         if (samples == known[0]).all():
@@ -61,6 +65,13 @@ class Scan:
         worst = departures.argmax(axis=0)  # or the first NaN
         plain = departures.max(axis=0) <= self._rtol * np.abs(known).max(axis=0)
         return tuple(points[np.unique(worst[~plain])].tolist())
+
+    def _fields(self, step: Step) -> list[Array]:
+        """Return the u at which terms are sampled; a pulse may act on large or small ones only."""
+        u, peaks = step.attempt.u, self._space.peaks
+        timed = self._equation.timed_reaction or self._equation.timed_transport
+        both = timed and (peaks(step.u_next - u) > _UNLIKE * peaks(u)).any()
+        return [u, step.u_next] if both else [u]
 
     def _constant(self, times: list[float]) -> bool:
         """Tell, at little cost, whether all data are the very same at all these times."""
@@ -93,7 +104,7 @@ class Scan:
             self._once("fixed", operator.fixed_values(t), self._boundary_sums),
         ]
         if self._timed_source:
-            sums.append(self._sums(self._equation.g(t)))
+            sums.append(self._sums(self._equation.source_at(t, self._space.grid.x)))
         if self._equation.timed_reaction:
             sums.append(self._sums(self._equation.f(u, t)))
         if self._equation.timed_transport:

@@ -38,9 +38,14 @@ class Tolerances:
     """Turns the largest magnitude of each species into the error allowed in it."""
 
     def __init__(
-        self, controller: StepController | None, law: ErrorLaw, newton_tol: float | None, count: int
+        self,
+        controller: StepController | None,
+        law: ErrorLaw,
+        newton_tol: float | None,
+        count: int,
+        t_end: float,
     ) -> None:
-        self.adaptive = controller is not None
+        self.adaptive, self.t_end = controller is not None, t_end
         self.rtol, atol = (controller.rtol, controller.atol) if controller else (0.0, 0.0)
         self._atol = np.array(atol) if isinstance(atol, tuple) else atol
         if isinstance(atol, tuple) and len(atol) != count:
@@ -49,7 +54,7 @@ class Tolerances:
                 "or one for each."
             )
         self._law, self._newton_tol = law, newton_tol
-        self._noise = _ROUNDING * max(law.order / _QUIET_ORDER, 1) ** 4
+        self._loudness = max(law.order / _QUIET_ORDER, 1) ** 4
         self.scales = np.zeros(1)  # the largest magnitudes so far, for the default atol
         self.starts_at_zero = np.zeros(1)  # 1 for a species with no scale of its own
 
@@ -99,7 +104,7 @@ class Tolerances:
         relative = allowed / size
         by_law = (relative / law.gain) ** (law.order / (law.order - law.loss))
         at_worst = relative ** (law.order / (law.order - 1))
-        noise = self._noise * self._at_least(peaks, _NOISE_OF_LARGEST)
+        noise = _ROUNDING * self._loudness * self._at_least(peaks, _NOISE_OF_LARGEST)
         return np.asarray(np.maximum(size * np.maximum(by_law, at_worst), noise))
 
     @property
@@ -121,13 +126,22 @@ class Tolerances:
 
     def met_at_once(self, correction: Array, peaks: Array, error: float | None) -> bool:
         """Tell whether an inverse with this error has solved a linear problem in one go."""
-        goal = min(self._newton_tol or _GOAL_FIXED, _GOAL_FIXED, _SHARE * (self.rtol or 1.0))
+        goal = min(
+            self._newton_tol or _GOAL_FIXED,
+            _GOAL_FIXED,
+            _SHARE * (self.rtol or 1.0) / self._loudness,
+        )
         return error is not None and bool((error * correction <= goal * peaks).all())
 
-    def for_slopes(self, goals: Goals, sizes: Array) -> Goals:
-        """Return goals that are as strict relative to these smaller sizes."""
-        share = np.maximum(sizes / (goals.sizes + TINY), _ROUNDING)
-        return Goals(goals.sizes, goals.aim * share + TINY, goals.enough * share + TINY)
+    def for_slopes(self, goals: Goals, increments: Array, share_of_run: Array) -> Goals:
+        """Return goals that are as strict relative to the increments of a step.
+
+        An error in an increment is one in u′, which acts for the rest of the run. So what counts
+        as rounding is less by the step's ``share_of_run``, which is 1 for orders up to 1.
+        """
+        share = np.maximum(increments / (goals.sizes + TINY), _ROUNDING * share_of_run)
+        rounded = np.maximum(increments, goals.sizes.max() * share_of_run) + TINY
+        return Goals(goals.sizes, goals.aim * share + TINY, goals.enough * share + TINY, rounded)
 
     def for_newton(self, peaks: Array, exact: bool, approximate: bool) -> Goals:
         """Return the goals of Newton's method, with exact or inexact stages and inverses."""
@@ -136,9 +150,8 @@ class Tolerances:
         if not self.adaptive:
             goal = np.maximum((self._newton_tol or _GOAL_FIXED) * sizes, floor)
             return Goals(peaks, goal, goal)
-        enough = np.maximum(
-            (_NEWTON if exact or approximate else _NEWTON_SWEEPS) * self.for_step(peaks), floor
-        )
+        share = (_NEWTON if exact or approximate else _NEWTON_SWEEPS) / self._loudness
+        enough = np.maximum(share * self.for_step(peaks), floor)
         sizes = np.maximum(sizes, _DEFAULT_ATOL * self.scales)
         goal = np.clip((self._newton_tol or _GOAL_ADAPTIVE) * sizes, floor, enough)
         if approximate and self._repeatable:

@@ -39,7 +39,11 @@ def initial_field(name: str, data: object, operator: SpatialOperator) -> Array:
     grid, kept = operator.grid, _data.keep(name, data, "x")
     sample = partial(_data.sample, name, kept, shape=grid.shape, species=operator.species)
     if isinstance(grid, StructuredGrid) and _data.varies(kept):
-        return Seams(grid.axes, jumping_axes(grid.axes, grid.x, [sample]), grid.x).mean(sample)
+        across, capacities = jumping_axes(grid.axes, grid.x, sample), operator.capacity_field()
+        seams = Seams(grid.axes, across, grid.x)
+        if across and capacities is not None:
+            return seams.weighted_mean(sample, np.broadcast_to(capacities, operator.shape))
+        return seams.mean(sample)
     return sample(grid.x)
 
 

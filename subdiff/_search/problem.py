@@ -15,14 +15,19 @@ from subdiff import _data
 from subdiff._callbacks import may_read
 from subdiff._loop.equation import Equation
 from subdiff._loop.trajectory import kept_velocity
+from subdiff._search.moments import telling
 from subdiff._types import Array, Coordinates, SpaceData, Values
 from subdiff.errors import ArgumentError, held_warnings
 from subdiff.meshes.base import looks
+from subdiff.nonlinearities.standard import depends_on_position
 from subdiff.nonlinearities.terms import evaluate
+from subdiff.observers.event import Event, value_of
 from subdiff.observers.series import ErrorNorm, Integral
 from subdiff.space.base import SpatialOperator, species_shape
+from subdiff.space.domain import Domain
 from subdiff.space.grids import Grid, RadialGrid, StructuredGrid, regridded
-from subdiff.space.jumps import Profile, planes_of_jumps
+from subdiff.space.jumps import Profile, all_planes
+from subdiff.space.species import nonlinear_form
 from subdiff.stepper import Stepper
 
 _ODD_SHARE = 0.37  # of a species' size: a value at which no usual reaction vanishes
@@ -75,6 +80,8 @@ class Problem:
                     _data.sample("region", observer.region, grid.x, grid.shape)
                 if isinstance(observer, ErrorNorm):
                     self._timed("exact", observer.exact, t, grid.x)
+                if isinstance(observer, Event) and grid is not self.grid:
+                    _try_event(observer, u, grid)
         return u
 
     def initial(self, x: Coordinates) -> Array:
@@ -91,10 +98,10 @@ class Problem:
     def _source(self, t: float, x: Coordinates) -> Array:
         return self._timed("source", self.stepper.source, t, x)
 
-    def _reaction(self, f: Callable[..., Values], t: float, x: Coordinates) -> Array:
+    def _reaction(self, f: Callable[..., Values], share: float, t: float, x: Coordinates) -> Array:
         lead = species_shape(self.stepper.operator)
         sizes = np.abs(self._first).reshape(*lead, -1).max(axis=-1).reshape(*lead, *[1] * len(x))
-        u = np.broadcast_to(_ODD_SHARE * np.where(sizes > 0, sizes, 1.0), lead + _shape(x))
+        u = np.broadcast_to(share * np.where(sizes > 0, sizes, 1.0), lead + _shape(x))
         return evaluate("f", f, check.locked(u.copy()), x, t, _shape(x), lead, self._species)
 
     def _by_species(self, data: Profile) -> Iterator[Profile]:
@@ -112,19 +119,27 @@ class Problem:
     def profiles(self) -> Iterator[Profile]:
         """Yield the data and the coefficients, at several times if they change."""
         stepper, f = self.stepper, self.stepper.nonlinearity
-        times = looks(stepper.mesh.times)
+        times = looks(levels := stepper.mesh.times)
         if _data.varies(self._u0):
             yield from self._by_species(self.initial)
         if _data.varies(self._du0):
             yield from self._by_species(self._velocity)
         if _data.varies(stepper.source):
-            for t in times[:1] if self._steady_source else times:
+            for t in times[:1] if self._steady_source else telling(self._source, self.grid, levels):
                 yield from self._by_species(partial(self._source, t))
-        if f is not None and may_read(f.value, 1):
-            for t in times if f.depends_on_time() else times[:1]:
-                yield from self._by_species(partial(self._reaction, f.value, t))
-        for function in stepper.operator.data_functions(times):
+        if f is not None and depends_on_position(f):
+            for share in (_ODD_SHARE, 1 / _ODD_SHARE):  # a term may set in beyond a threshold
+                term = partial(self._reaction, f.value, share)
+                for t in telling(term, self.grid, levels) if f.depends_on_time() else times[:1]:
+                    yield from self._by_species(partial(term, t))
+        form = nonlinear_form(operator := stepper.operator)
+        if form is not None and form.depends_on_time():
+            times = telling(self._operator_data, self.grid, levels)
+        for function in operator.data_functions(times):
             yield _forgiving(partial(_sampled, function))
+
+    def _operator_data(self, t: float, x: Coordinates) -> Array:
+        return np.array([_sampled(f, x) for f in self.stepper.operator.data_functions([t])])
 
     def regions(self) -> Iterator[Profile]:
         """Yield the regions over which observers integrate."""
@@ -136,6 +151,11 @@ class Problem:
     def linear(self) -> bool:
         """Whether the equation is linear, with constant coefficients."""
         return Equation(self.stepper.operator, self.stepper.nonlinearity, None).linear
+
+    @cached_property
+    def nonlinear_transport(self) -> bool:
+        """Whether the operator is no constant matrix."""
+        return Equation(self.stepper.operator, None, None).nonlinear is not None
 
     @cached_property
     def immobile(self) -> bool:
@@ -153,9 +173,7 @@ class Problem:
     def _curved(self, data: Profile) -> bool:
         axes = self.grid.axes
         return len(axes) > 1 and any(
-            planes_of_jumps(profile, axes, k)[1]
-            for profile in self._by_species(data)
-            for k in range(len(axes))
+            curved for profile in self._by_species(data) for _, curved in all_planes(profile, axes)
         )
 
     @cached_property
@@ -182,6 +200,16 @@ class Problem:
         )
         u0 = projected(self.initial) if first else self._u0
         return self._tuned(stepper), cast(SpaceData, u0), cast("SpaceData | None", self._du0)
+
+
+def _try_event(event: Event, u: Array, grid: Domain) -> None:
+    try:
+        value_of(event, u, grid, 0.0)
+    except (ValueError, IndexError) as error:
+        raise ArgumentError(
+            f"with space_rtol, the function of {event.name!r} gets fields on other grids, where it "
+            "fails. Have it take the grid, as lambda u, grid: grid.integrate(u) - 0.5 does."
+        ) from error
 
 
 def _sampled(function: Callable[[Coordinates], object], x: Coordinates) -> Array:

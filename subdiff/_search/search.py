@@ -36,6 +36,7 @@ _LEAST_GOAL = 3e-14  # below it, tails are rounding
 _PROMISING = 30.0  # a run whose tails are within so many times the goal is worth comparing
 _HOPELESS = 0.05  # a run with larger tails is given up, as it can take long to go wrong
 _SKETCHY = 1e-5  # smaller tails at a corner may come from a sketch's own error in time
+_SKETCH_NEWTON = 1e-6
 _SKETCHES, _ROUNDS = 12, 10  # at the most
 _FAILURES = 3  # after so many, it is the problem that fails and not the grid
 _PATIENCE = 2  # comparisons that may fail to halve the estimate
@@ -113,10 +114,12 @@ class Search:
         stepper = self._problem.stepper
         steps = _SKETCH_STEPS if self._problem.linear else _SKETCH_STEPS_REACTING
         goal = self._goal if len(layout.edges) == 1 else max(self._goal, _SKETCHY)
+        # One linearization of a flux that vanishes with u or its slope is too rough to read.
+        newton_tol = _SKETCH_NEWTON if self._problem.nonlinear_transport else None
         for _ in range(_SKETCHES):
             mesh = sketch_mesh(stepper.mesh.times, self._outputs.first, steps)
             trial = self._try(
-                layout, math.inf, None, mesh=mesh, caputo=self._sketcher, newton_tol=None
+                layout, math.inf, None, mesh=mesh, caputo=self._sketcher, newton_tol=newton_tol
             )
             if finer := refined(layout, trial.watch.spectra, goal):
                 layout = finer

@@ -11,7 +11,7 @@ from subdiff._search.layout import Layout
 from subdiff._search.problem import Problem
 from subdiff._types import Array
 from subdiff.space.axis import Axis, along, compact
-from subdiff.space.jumps import Profile, planes_of_jumps, scan
+from subdiff.space.jumps import Profile, planes_of_jumps, scans
 from subdiff.space.polynomials import lagrange_basis, plain_cells
 
 # In cells that shrink threefold towards a layer, each digit takes so many degrees.
@@ -57,10 +57,11 @@ class _Datum:
         self._profile, self._axes, self._curved = profile, axes, False
         self._scans: dict[int, Array] = {}
         self.planes: dict[int, Array] = {}
-        for k in range(len(axes)):
-            values = profile(scan(axes, k))
+        self._points = scans(profile, axes)
+        for k, x in enumerate(self._points):
+            values = profile(x)
             if np.diff(compact(values), axis=k).any():
-                self.planes[k], curved = planes_of_jumps(profile, axes, k, values)
+                self.planes[k], curved = planes_of_jumps(profile, axes[k], x, k, values)
                 self._scans[k] = np.moveaxis(values, k, 0).reshape(values.shape[k], -1)
                 self._curved |= curved
 
@@ -72,7 +73,7 @@ class _Datum:
         """
         if k not in self._scans:
             return []
-        edges, true, x = layout.edges[k], self._scans[k], scan(self._axes, k)
+        edges, true, x = layout.edges[k], self._scans[k], self._points[k]
         cells, samples = plain_cells(layout.degree), x[k].ravel()
         lows, highs = edges[:-1] + 2 * self._axes[k].margin, edges[1:] - 2 * self._axes[k].margin
         nodes = along((lows[:, None] + (highs - lows)[:, None] * cells.nodes).ravel(), k, len(x))

@@ -69,9 +69,11 @@ class Watch(Observer):
         ends, u = (state.t_previous, state.t), self._by_species(state.u)
         for t in self._asked[slice(*self._asked.searchsorted(ends, "right"))].tolist():
             self._keep(t, self._by_species(state.interpolate(t)))
+        # Data that have just set in have left a speck, which no grid resolves and none need.
+        speck = state.t_previous > 0 and not self._largest.any()
         self.times.append(state.t)
         self.scales.append(self._scale(u))
-        if np.diff(self._glances.searchsorted(ends, "right")):
+        if np.diff(self._glances.searchsorted(ends, "right")) and not speck:
             self.glanced.append(state.t)
             self._look(u, self.scales[-1])
             if self.roughness > self._hopeless:

@@ -124,6 +124,13 @@ class Reaction(Nonlinearity):
         return type(self) is not Reaction or may_read(self.f, 2)
 
 
+def depends_on_position(term: Nonlinearity) -> bool:
+    """Tell whether a term may depend on x, as far as its code shows."""
+    if type(term) is Linear:
+        return _data.varies(term.rate)
+    return may_read(term.f if type(term) is Reaction else term.value, 1)
+
+
 def is_differenced(term: Nonlinearity) -> bool:
     """Tell whether a term leaves its derivative to differences, which can share a value of f."""
     own = type(term).derivative

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import warnings
 from typing import ClassVar, Literal
 
 import attrs
@@ -77,6 +78,13 @@ class Checkpoint(Observer):
     def on_finish(self, state: State) -> None:
         if state.can_save and state.step != self._last(state).step:
             self._write(state)
+        elif not (state.can_save or state.failed or self._last(state).step or state.resumed):
+            warnings.warn(
+                f"no checkpoint was written to path='{self.path}': an event ended the run within a "
+                "step, from where there is no going on. Give every= to keep an earlier step, or "
+                "make the event not terminal.",
+                stacklevel=2,
+            )
 
     def _last(self, state: State) -> _LastWrite:
         return state.cache(self, lambda: _LastWrite(0))

@@ -49,7 +49,7 @@ def node_capacities(grid: StructuredGrid, data: object) -> Array:
     sample = partial(_data.sample, "capacity", data, shape=grid.shape)
     values = sample(grid.x)
     if callable(data) and degree_of(grid) > 1:
-        values = Seams(grid.axes, jumping_axes(grid.axes, grid.x, [sample]), grid.x).mean(sample)
+        values = Seams(grid.axes, jumping_axes(grid.axes, grid.x, sample), grid.x).mean(sample)
     elif callable(data) and has_jumps(grid.axes, "capacity", data):
         values = grid.project(data)
     if grid.communicator.max(-values.min()) >= 0:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from subdiff._types import Array, Coordinates, Indices
-from subdiff.space.axis import Axis, spread
+from subdiff.space.axis import Axis, compact, spread
 
 Profile = Callable[[Coordinates], Array]
 """Gives a function's values at points, in the shape that these broadcast to."""
@@ -17,18 +17,58 @@ _PERSISTS = 0.3  # a jump keeps at least this share of its size from one look to
 _PIECES, _LOOKS = 32, 11  # each look narrows a jump down so far, and so many reach rounding
 # By dimension: samples along an axis, and lines across each of the others.
 _SAMPLES, _LINES = (4096, 512, 128), (1, 40, 16)
+_LATTICE, _PER_NODE = (0, 400, 80), 2  # the least points of that on an axis; samples for each node
+_HIDDEN = 4.0  # times as rough as the lines to either side: a feature that lies between them
+_CLOSE_BY = 1e-4  # of an axis
 _SAME_PLACE = 1e-12  # of an axis: jumps on two lines that are this close lie on one plane
 
 
-def scan(axes: Sequence[Axis], k: int) -> Coordinates:
-    """Return points on some lines along the axis k, which miss all round numbers across it."""
-    lines, dim = [], len(axes) - 1
-    for i, axis in enumerate(axes):
-        shares = (np.arange(_LINES[dim]) + 1 / np.sqrt(5 + 2 * i)) / _LINES[dim]
-        shares = np.linspace(0, 1, _SAMPLES[dim]) if i == k else shares
-        positions = axis.low + (axis.high - axis.low) * shares
-        lines.append(positions.clip(axis.low + axis.margin, axis.high - axis.margin))
-    return spread(lines)
+def scans(profile: Profile, axes: Sequence[Axis]) -> list[Coordinates]:
+    """Return for each axis points on some lines along it, which pass through all features."""
+    dim = len(axes) - 1
+    across = [_positions(axis, i, _LINES[dim]) for i, axis in enumerate(axes)]
+    if dim:
+        across = _through_features(profile, axes, across)
+    along = (
+        np.linspace(axis.low, axis.high, _count(axis, _SAMPLES[dim])).clip(
+            axis.low + axis.margin, axis.high - axis.margin
+        )
+        for axis in axes
+    )
+    return [spread([*across[:k], line, *across[k + 1 :]]) for k, line in enumerate(along)]
+
+
+def _count(axis: Axis, least: int) -> int:
+    return max(least, _PER_NODE * axis.size)
+
+
+def _positions(axis: Axis, i: int, count: int) -> Array:
+    """Return even positions on the axis i, which miss all round numbers."""
+    shares: Array = (np.arange(count) + (5 + 2 * i) ** -0.5) / count
+    return axis.low + (axis.high - axis.low) * shares
+
+
+def _through_features(profile: Profile, axes: Sequence[Axis], across: list[Array]) -> list[Array]:
+    """Add lines through what lies between the given ones, as one look at a fine lattice shows."""
+    lines = [_positions(a, i, max(_LATTICE[len(axes) - 1], a.size)) for i, a in enumerate(axes)]
+    values, found = compact(profile(spread(lines))), []
+    noise = _NOISE * np.abs(values).max()
+    for i, (given, line) in enumerate(zip(across, lines, strict=True)):
+        others = tuple(k for k in range(len(axes)) if k != i and values.shape[k] > 1)
+        if values.shape[i] == 1 or not others:
+            found.append(given)
+            continue
+        bends = np.abs(np.diff(values, 2, others[0]))
+        rough = np.moveaxis(bends, i, 0).reshape(len(line), -1).max(axis=1)
+        # What a given line sees is what both its neighbours on the lattice do.
+        after = line.searchsorted(given).clip(1, len(line) - 1)
+        seen = np.minimum(rough[after - 1], rough[after])
+        seen = np.maximum(np.append(seen[0], seen), np.append(seen, seen[-1]))
+        gaps = given.searchsorted(line)
+        hidden = np.flatnonzero(rough > _HIDDEN * seen[gaps] + noise)
+        runs = np.split(hidden, np.flatnonzero(np.diff(hidden) > 1) + 1)
+        found.append(np.union1d(given, [line[r[len(r) // 2]] for r in runs if r.size]))
+    return found
 
 
 def jumps_along(
@@ -75,18 +115,42 @@ def at_points(profile: Profile, coordinates: Sequence[Array]) -> Array:
 
 
 def planes_of_jumps(
-    profile: Profile, axes: Sequence[Axis], k: int, values: Array | None = None
+    profile: Profile, axis: Axis, x: Coordinates, k: int, values: Array | None = None
 ) -> tuple[Array, bool]:
     """Return the planes across the axis k on which a function jumps, and whether it has others.
 
-    ``values`` are those at the points of `scan`, if they are at hand.
+    ``x`` are its points from `scans`, and ``values`` those there, if they are at hand.
     """
-    x, axis = scan(axes, k), axes[k]
     values = profile(x) if values is None else values
-    places = np.sort(jumps_along(profile, x, k, values, float(np.abs(values).max()))[1])
-    if len(axes) == 1:
+    lines, places = jumps_along(profile, x, k, values, scale := float(np.abs(values).max()))
+    order = np.argsort(places)
+    lines, places = lines[order], places[order]
+    if len(x) == 1:
         return places, False
-    close = np.diff(places) <= _SAME_PLACE * (axis.high - axis.low) + axis.margin
-    first = np.flatnonzero(np.append(True, ~close)[: len(places)])
-    lines = np.diff([*first, len(places)])
-    return places[first[lines > 1]], bool((lines == 1).any())
+    reach = _SAME_PLACE * (axis.high - axis.low) + axis.margin
+    first = np.flatnonzero(np.append(True, np.diff(places) > reach)[: len(places)])
+    flat = np.diff([*first, len(places)]) > 1
+    if not flat.all():
+        alone = first[~flat]  # seen on one line only, but perhaps on a plane with lines close by
+        here, beside = _sizes(profile, x, k, lines[alone], places[alone], 2 * reach)
+        wider = _sizes(profile, x, k, lines[alone], places[alone], 2 * _PIECES * reach)[0]
+        flat[~flat] = np.minimum(here, beside) > _PERSISTS * wider + _NOISE * scale
+    return places[first[flat]], not flat.all()
+
+
+def _sizes(
+    profile: Profile, x: Coordinates, k: int, lines: Indices, places: Array, reach: float
+) -> tuple[Array, Array]:
+    """Return the changes across some places, and the larger of those on two lines close by."""
+    others = [c.ravel() for i, c in enumerate(x) if i != k]
+    index = np.unravel_index(lines, [len(c) for c in others])
+    shifts = np.array([0, -_CLOSE_BY, _CLOSE_BY])[:, None, None]
+    across = [c[i, None] + shifts * np.ptp(c) for c, i in zip(others, index, strict=True)]
+    points = np.broadcast_arrays(*across[:k], places[:, None] + [-reach, reach], *across[k:])
+    here, *beside = np.abs(np.diff(at_points(profile, points))[..., 0])
+    return here, np.maximum(*beside)
+
+
+def all_planes(profile: Profile, axes: Sequence[Axis]) -> list[tuple[Array, bool]]:
+    """Return `planes_of_jumps` for each axis."""
+    return [planes_of_jumps(profile, axes[k], x, k) for k, x in enumerate(scans(profile, axes))]

@@ -18,7 +18,7 @@ from scipy import sparse
 from subdiff import _data
 from subdiff._types import Array, Coordinates, Indices
 from subdiff.space.axis import Axis, spread
-from subdiff.space.jumps import Profile, at_points, jumps_along, planes_of_jumps
+from subdiff.space.jumps import Profile, all_planes, at_points, jumps_along
 from subdiff.space.polynomials import gauss_rule, plain_cells
 
 _LEAST_POINTS = 8192, 1024, 128  # on an axis, by dimension: these decide what a curved jump loses
@@ -36,7 +36,7 @@ def _sampled(name: str, data: object, x: Coordinates) -> Array:
 
 def has_jumps(axes: Sequence[Axis], name: str, data: object) -> bool:
     """Tell whether a function is seen to jump anywhere."""
-    found = (planes_of_jumps(partial(_sampled, name, data), axes, k) for k in range(len(axes)))
+    found = all_planes(partial(_sampled, name, data), axes)
     return any(planes.size or curved for planes, curved in found)
 
 
@@ -57,9 +57,8 @@ def projection(axes: Sequence[Axis], name: str, data: object) -> Array:
         found = [_along_last(profile, [part, *lines[1:]], last, cuts, *inner) for part in parts]
         return np.concatenate(found).reshape(*map(len, lines), last.size)
 
-    rules = []
-    for k, axis in enumerate(outer):
-        planes, curved = planes_of_jumps(profile, axes, k)
+    rules, found = [], all_planes(profile, axes) if outer else []
+    for axis, (planes, curved) in zip(outer, found, strict=False):
         ends = np.union1d(_panels(axis, least), planes)
         rules.append(
             _rule(axis, _crowded(axis, ends, integrals) if curved and len(outer) == 1 else ends)
@@ -67,8 +66,8 @@ def projection(axes: Sequence[Axis], name: str, data: object) -> Array:
     sums = integrals(*(points for points, _ in rules))[..., last.start : last.stop]
     for k, (axis, (_, matrix)) in enumerate(zip(outer, rules, strict=True)):
         moved = np.moveaxis(sums, k, 0)
-        found = (matrix @ moved.reshape(len(moved), -1))[axis.start : axis.stop]
-        sums = np.moveaxis(found.reshape(-1, *moved.shape[1:]), 0, k)
+        part = (matrix @ moved.reshape(len(moved), -1))[axis.start : axis.stop]
+        sums = np.moveaxis(part.reshape(-1, *moved.shape[1:]), 0, k)
     return np.ascontiguousarray(sums / reduce(np.multiply, spread([a.volumes() for a in axes])))
 
 

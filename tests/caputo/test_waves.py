@@ -225,3 +225,18 @@ def test_mobile_and_immobile_mass_add_up():
     immobile = 0.7 * sd.fractional_integral(mobile.t, mobile.values, 0.4)
     np.testing.assert_allclose(mobile.values + immobile, times, rtol=1e-5, atol=1e-9)
     assert immobile[-1] > mobile.values[-1] > math.sqrt(50)
+
+
+@pytest.mark.parametrize("low", [0.3, 0.1])
+def test_a_wave_survives_the_tiny_steps_of_a_low_order(low):
+    string = sd.Laplacian(sd.Grid([(0, 1)], cells=2, degree=10))
+    both = sd.Species({"wave": string, "slow": string})
+    found = sd.solve(both, [wave, wave], du0=0, alpha=[2, low], t_end=2)
+    np.testing.assert_allclose(found.final[:, 10], [1, relaxation(low, PI**2, 2)], rtol=1e-6)
+
+
+def test_the_highest_degree_does_not_stall_on_its_own_noise():
+    operator = sd.Laplacian(sd.Grid([(0, 1)], cells=4, degree=10))
+    mesh = sd.AdaptiveMesh(2, 1e-10, max_steps=100)
+    found = sd.Stepper(mesh, sd.Collocation(0.5, 16), operator).run(wave)
+    assert found.final[20] == pytest.approx(relaxation(0.5, PI**2, 2), rel=1e-10)

@@ -97,3 +97,9 @@ def test_only_an_event_may_stop_within_a_step():
 def test_bad_input(arguments, message):
     with pytest.raises(sd.ArgumentError, match=message):
         sd.solve(line(), wave, alpha=1, t_end=1, observers=[sd.Event(*arguments)])
+
+
+def test_a_checkpoint_that_an_event_prevents_is_warned_of(tmp_path):
+    observers = [sd.Checkpoint(tmp_path / "c"), sd.Event(lambda u, x, t: u.max() - 0.5, True)]
+    with pytest.warns(UserWarning, match="no checkpoint was written"):
+        sd.solve(line(), wave, alpha=0.5, t_end=1, observers=observers)

@@ -1,5 +1,7 @@
 """The tolerance in space, against the equations' own solutions."""
 
+import math
+
 import attrs
 import numpy as np
 import pytest
@@ -168,3 +170,56 @@ def test_subclasses():
 def test_bad_tolerances(value):
     with pytest.raises(sd.ArgumentError, match="space_rtol must be"):
         sd.solve(line(), 1, alpha=0.5, t_end=1, space_rtol=value)
+
+
+@pytest.mark.parametrize(
+    ("centre", "half"), [((0.373, 0.521), 0.01), ((0.37, 0.52), 0.01), ((0.37, 0.52, 0.31), 0.02)]
+)
+def test_a_small_block_keeps_its_mass(centre, half):
+    def block(x):
+        return math.prod(abs(a - c) < half for a, c in zip(x, centre, strict=True))
+
+    vessel = sd.Laplacian(sd.Grid([(0, 1)] * len(centre), 8), 1, sd.Neumann(0))
+    found = sd.solve(vessel, block, alpha=1, t_end=1, space_rtol=1e-3)
+    assert found.grid.integrate(found.final) == pytest.approx((2 * half) ** len(centre), rel=1e-9)
+
+
+@pytest.mark.parametrize("term", ["source", "reaction", "production"])
+def test_a_pulse_that_is_short_and_narrow(term):
+    def pulse(x, t):
+        return (41 < t < 41.5) * (abs(x[0] - 3.31) < 0.02)
+
+    grid, parts = sd.Grid([(0, 10)], 100), {}
+    operator = sd.Laplacian(grid, 0.1, sd.Neumann(0))
+    if term == "source":
+        parts = {"source": pulse}
+    elif term == "reaction":
+        parts = {"nonlinearity": sd.Reaction(lambda u, x, t: 1.0 * pulse(x, t))}
+    else:
+        operator = sd.ConservationLaw(
+            grid,
+            lambda u, grad, x, t: [-0.1 * grad[0]],
+            boundary=sd.Neumann(0),
+            production=lambda u, grad, x, t: 1.0 * pulse(x, t),
+        )
+    found = sd.solve(operator, 0, alpha=1, t_end=100, **parts, rtol=1e-4, space_rtol=1e-3)
+    assert found.grid.integrate(found.final) == pytest.approx(0.02, rel=1e-4)
+
+
+def test_a_flux_that_vanishes_with_the_slope():
+    law = sd.ConservationLaw(sd.Grid([(-1, 1)], 20), lambda u, d, x, t: [-abs(d[0]) * d[0]])
+    found = sd.solve(law, 0, source=1, alpha=1, t_end=50, space_rtol=1e-3)
+    np.testing.assert_allclose(found.final, 2 / 3 * (1 - abs(found.grid.x[0]) ** 1.5), atol=1e-3)
+    assert found.grid.shape < (200,)
+
+
+def test_an_event_must_take_the_grid():
+    slab = line()
+    fixed = sd.Event(lambda u, x, t: slab.grid.integrate(u) - 0.5)
+    with pytest.raises(sd.ArgumentError, match="lambda u, grid"):
+        sd.solve(slab, 1, alpha=1, t_end=1, observers=[fixed], space_rtol=1e-6)
+    half = sd.Event(lambda u, grid, x, t: grid.integrate(u) - 0.5)
+    found = sd.solve(slab, 1, alpha=1, t_end=1, observers=[half], space_rtol=1e-6)
+    odd = np.pi * np.arange(1, 20, 2)
+    (t,) = found.series["event"].t
+    assert (8 / odd**2) @ np.exp(-(odd**2) * t) == pytest.approx(0.5, rel=1e-6)

@@ -325,3 +325,43 @@ def test_plots_are_smooth_between_nodes():
 def test_bad_input(make, message):
     with pytest.raises(sd.ArgumentError, match=message):
         make()
+
+
+def test_a_jump_that_shows_beyond_a_threshold_only():
+    uptake = sd.Reaction(lambda u, x, t: -50 * np.maximum(u - 0.5, 0) * (abs(x[0] - 0.31) < 0.01))
+    sides = {"x-": sd.Dirichlet(1), "x+": sd.Neumann(0)}
+    operator = sd.Laplacian(sd.Grid([(0, 1)], 50, degree=4), 1, sides)
+    found, q = sd.solve(operator, 0, alpha=1, t_end=20, nonlinearity=uptake), 50**0.5
+    exact = 0.5 + 0.5 / (np.cosh(0.02 * q) + 0.3 * q * np.sinh(0.02 * q))
+    assert found.final[-1] == pytest.approx(exact, rel=1e-7)
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.parametrize("as_production", [False, True])
+def test_a_jump_that_shows_for_a_while_only(as_production, dim):
+    def pulse(x, t):
+        return (4100 < t < 4150) * math.prod(axis < 0.25 for axis in x) * 1.0
+
+    law = sd.ConservationLaw(
+        sd.Grid([(0, 1)] * dim, 4, degree=3),
+        lambda u, grad, x, t: [-d for d in grad],
+        boundary=sd.Neumann(0),
+        production=(lambda u, grad, x, t: pulse(x, t)) if as_production else None,
+    )
+    found = sd.solve(law, 0, alpha=1, t_end=1e4, source=None if as_production else pulse, rtol=1e-4)
+    np.testing.assert_allclose(found.final, 50 * 0.25**dim, rtol=1e-4)
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_two_materials_in_contact(dim):
+    def inside(x):
+        return math.prod(axis < 0.5 for axis in x)
+
+    operator = sd.Laplacian(
+        sd.Grid([(0, 1)] * dim, 2, degree=5),
+        boundary=sd.Neumann(0),
+        capacity=lambda x: np.where(inside(x), 100 * (1 + x[0]), 1),
+    )
+    heat = 125 * 0.5**dim
+    found = sd.solve(operator, inside, alpha=1, t_end=1e3)
+    np.testing.assert_allclose(found.final, heat / (heat + 1 - 0.5**dim), rtol=1e-8)

@@ -46,7 +46,7 @@ class Balance:
         dim, count = len(grid.shape), max(len(species), 1)
         self._axes = [AxisFlux(grid, k, flux, self._names) for k in range(dim)]
         self._production = production and with_seams(
-            Call("production", production, grid.x, self._names, None), grid, count, None
+            Call("production", production, grid.x, self._names, None), grid, None
         )
         moves = sum(axis.structure.depends.any(axis=(0, 2)) for axis in self._axes)
         conditions = conditions_by_species(grid, boundary, species, np.equal(moves, 0).tolist())

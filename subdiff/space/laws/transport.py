@@ -20,7 +20,7 @@ from subdiff.space.grids import StructuredGrid, degree_of
 from subdiff.space.laws.calls import Call, Law
 from subdiff.space.laws.structure import LONG_STEP, Structure
 from subdiff.space.laws.upwind import fitted_flux
-from subdiff.space.seams import Seams, jumping_axes
+from subdiff.space.seams import Seams, inner_edges
 
 Pointwise = Callable[[Array, Sequence[Array]], Array]
 Derivatives = dict[tuple[int, int, int], Array]
@@ -29,14 +29,10 @@ Derivatives = dict[tuple[int, int, int], Array]
 _TIMES = 0.37, 41.0  # at which a flux that reads t is tried, for want of knowing the run's
 
 
-def with_seams(call: Call, grid: StructuredGrid, count: int, but: int | None) -> Call:
-    """Have a call take both sides of the edges on which its function jumps, but along one axis."""
-    if not call.reads_x or degree_of(grid) == 1:
-        return call
-    u = np.full((count, 1, *call.shape), _TIMES[0])
-    samples = [partial(call.at, u, [u] * len(call.x), t) for t in _TIMES]
-    across = jumping_axes(grid.axes, call.x, samples, but)
-    call.seams = Seams(grid.axes, across, call.x)
+def with_seams(call: Call, grid: StructuredGrid, but: int | None) -> Call:
+    """Have a call that reads x take both sides of the edges, but along one axis."""
+    if call.reads_x:
+        call.seams = Seams(grid.axes, inner_edges(grid.axes, but), call.x)
     return call
 
 
@@ -52,7 +48,7 @@ class AxisFlux:
         )
         points.setflags(write=False)
         x: Coordinates = (*grid.x[:k], points, *grid.x[k + 1 :])
-        self.call = with_seams(Call("flux", flux, x, species, k), grid, self._count, k)
+        self.call = with_seams(Call("flux", flux, x, species, k), grid, k)
         self._half_lengths = lengths / 2
 
     @cached_property
