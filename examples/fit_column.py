@@ -7,7 +7,8 @@ from scipy.optimize import curve_fit
 
 import subdiff as sd
 
-DAYS, MEASURED = np.loadtxt(Path(__file__).with_name("tritium.csv"), delimiter=",", unpack=True)
+TABLE = Path(__file__).with_name("tritium.csv")
+DAYS, MEASURED = np.loadtxt(TABLE, delimiter=",", unpack=True, encoding="utf-8-sig")
 LENGTH, VELOCITY, PULSE = 30.0, 37.5, 2.4816  # cm, cm/day, days
 NAMES = "K (cm²/day)", "β (day^(α-1))", "α"
 # The cells shrink towards both ends, where the solution has thin layers.

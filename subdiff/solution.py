@@ -137,7 +137,8 @@ class Solution:
         ax : matplotlib Axes, optional
             Where to draw; by default in a new figure.
         t : float, optional
-            The time of a saved frame. By default curves show all frames, and a map the last.
+            The time of a saved frame, or the last time reached. By default curves show all
+            frames, and a map the last.
         species : str, optional
             By default curves show all species, and a map the first.
         section : dict of str to float, optional

@@ -53,8 +53,9 @@ class Table:
                 "give at least two times, and one entry per time along the first axis."
             )
 
-    def __call__(self, x: Coordinates, t: float) -> Array:
-        times = self.times
+    def __call__(self, x: Coordinates | float, t: float | None = None) -> Array:
+        """Return the value at a time, as ``table(t)``, or as ``table(x, t)`` as other data do."""
+        times, t = self.times, check.real("t", x) if t is None else t
         slack = check.SAME_TIME * max(-times[0], times[-1])
         if not times[0] - slack <= t <= times[-1] + slack:
             raise ArgumentError(

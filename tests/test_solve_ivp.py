@@ -408,3 +408,19 @@ def test_small_units_make_differences_no_dearer():
         return sd.solve_ivp(lambda t, y: units - y**2 / units, (0, 5), 3 * units, alpha=0.7).nfev
 
     assert calls(1e-12) < 2.5 * calls(1)
+
+
+def test_doses_too_short_for_the_sampling_are_warned_of():
+    def fun(t, y):
+        return [10.0 * (t % 12 < 0.1)]
+
+    with pytest.warns(sd.AccuracyWarning, match="found by luck"):
+        sd.solve_ivp(fun, (0, 168), [0], alpha=1)
+    found = sd.solve_ivp(fun, (0, 168), [0], alpha=1, breakpoints=12 * np.arange(14))
+    assert found.y[0, -1] == pytest.approx(14, rel=1e-5)
+
+
+def test_a_table_inside_the_function():
+    rain = sd.Table([0, 1, 2, 5], [0, 4, 0, 0])
+    found = sd.solve_ivp(lambda t, y: rain(t), (0, 5), [0], alpha=1, breakpoints=rain.times)
+    assert found.y[0, -1] == pytest.approx(4)

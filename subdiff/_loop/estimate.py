@@ -78,6 +78,8 @@ class Estimator:
             seen = tuple({*attempt.rule.nodes, *probes})
             if suspects := self._scan.suspects(step, seen):
                 sizes = np.maximum(sizes, self._errors(step, memory, suspects))
+                if (sizes > _DOUBTFUL * allowed).any():
+                    self._scan.warn_of_spikes(step, suspects)
             if zeros := branches.zeros(self._equation, step):
                 sizes = np.maximum(sizes, self._errors(step, memory, zeros))
             branches.check_determined(self._equation, step)

@@ -89,9 +89,10 @@ def iterated_increments(
         except StepError:
             _backtrack(equation, u, z, correction, times)
             left = residual(z)
+    remedy = " Use more steps or AdaptiveMesh, and try check_derivative; or the solution blows up."
     raise ConvergenceError(
-        f"Newton's method did not converge in {test.count} iterations. Use more steps or "
-        "AdaptiveMesh, and try check_derivative; or the solution blows up."
+        f"Newton's method did not converge in {test.count} iterations."
+        + ("" if tolerances.adaptive else remedy)
     )
 
 

@@ -20,12 +20,16 @@ from subdiff import _data
 from subdiff._loop.equation import Equation
 from subdiff._loop.step import Step
 from subdiff._types import Array
+from subdiff.errors import warn_accuracy
 from subdiff.meshes.base import COMB
 from subdiff.space.base import SpatialOperator, is_constant
 from subdiff.space.polynomials import lagrange_basis
 
 T = TypeVar("T")
 
+# Around a pulse, in spacings of the comb, data are sampled so; they are quiet if they change by
+# less than this share of it, which nothing smooth on the scale of the comb does.
+_AROUND, _QUIET = np.array([-1, -0.5, 0, 0.5, 1]), 0.01
 _UNLIKE = 0.25  # of u: a step that changes it by more is searched at both its ends
 _ROUNDING = 1e-13  # of a weighted sum, as the interpolation magnifies it
 
@@ -40,6 +44,7 @@ class Scan:
         self._equation, self._space = equation, equation.space
         self._spacing, self._rtol = t_end / COMB, max(rtol, _ROUNDING)
         self._timed_source = _data.varies(equation.source)
+        self._warned = False
         self._constants: dict[str, tuple[object, Array]] = {}
 
     def suspects(self, step: Step, seen: tuple[float, ...]) -> tuple[float, ...]:
@@ -65,6 +70,26 @@ class Scan:
         worst = departures.argmax(axis=0)  # or the first NaN
         plain = departures.max(axis=0) <= self._rtol * np.abs(known).max(axis=0)
         return tuple(points[np.unique(worst[~plain])].tolist())
+
+    def warn_of_spikes(self, step: Step, points: tuple[float, ...]) -> None:
+        """Warn if the data have a pulse at one of these points that the comb has hit by luck."""
+        attempt = step.attempt
+        for t in () if self._warned else attempt.times(points):
+            around = np.clip(t + self._spacing * _AROUND, attempt.t, attempt.t_last)
+            samples = self._space.comm.sum(
+                self._samples(step.u_next, around.tolist()).reshape(5, -1)
+            )
+            changes = np.abs(np.diff(samples, axis=0))
+            if (
+                np.maximum(changes[0], changes[3]) < _QUIET * np.minimum(changes[1], changes[2])
+            ).any():
+                self._warned = True
+                warn_accuracy(
+                    f"the data have a pulse at t={t:.6g} from the start that is shorter than "
+                    f"{self._spacing:.3g}, a thousandth of the run. It was found by luck, and "
+                    "others like it may have been missed. Give all their times as breakpoints."
+                )
+                return
 
     def _fields(self, step: Step) -> list[Array]:
         """Return the u at which terms are sampled; a pulse may act on large or small ones only."""

@@ -26,5 +26,7 @@ def to_xarray(solution: layout.SolutionData) -> xarray.Dataset:
         labels: dict[str, object] = {axes[0]: series.t}
         if series.species:
             axes[1], labels["species"] = "species", list(series.species)
+        if series.labels and len(series.labels) == series.values.shape[-1]:
+            labels[axes[-1]] = list(series.labels)
         dataset[key] = xarray.DataArray(series.values, labels, axes)
     return dataset

@@ -28,7 +28,7 @@ with needs_extra("plot", "plotting"):
 Style = dict[str, Any]
 _DASHES = ("-", "--", ":", "-.")
 _NEAR_NODE = 1.01  # cells: a section further than this from every node is outside the grid
-_SAME_TIME = 1e-6  # so that a time may be typed with fewer digits than it has
+_SAME_TIME = 5e-4  # so that a time may be typed with the four digits of a legend
 _LONGEST_ASPECT = 5  # a more slender domain is stretched, or nothing would be seen in it
 _POINTS, _LEAST_PIECES = (400, 120), 2  # along a curve and along a map; between two nodes
 _CURVE_PIECES = 4  # between two stages of a series
@@ -60,9 +60,12 @@ class _View:
         solution: layout.SolutionData,
         species: str | None,
         section: Mapping[str, float] | None,
+        t: float | None = None,
     ) -> None:
         self.grid = grid = layout.serial_grid(solution, "plotting")
         self.t, frames = layout.frames(solution)
+        if t is not None and t == solution.times[-1] != self.t[-1]:
+            self.t, frames = solution.times[-1:], solution.final[None]
         self.names = list(solution.species or ("u",))
         self.frames = frames.reshape(len(self.t), len(self.names), *grid.shape)
         if species is not None:
@@ -150,14 +153,11 @@ class _View:
             image = ax.tripcolor(mesh, fields[k], **style)
             if flat:
                 fields = fields[:, mesh.get_masked_triangles()].mean(axis=-1)
-        ax.figure.colorbar(image, ax=ax, label=self.names[0])
-        ax.set(
-            xlabel=across,
-            ylabel=up,
-            aspect="equal"
-            if 1 / _LONGEST_ASPECT < np.ptp(x) / np.ptp(y) < _LONGEST_ASPECT
-            else "auto",
-        )
+        height, box = np.ptp(y) / np.ptp(x), ax.get_window_extent()
+        true_shape = 1 / _LONGEST_ASPECT < height < _LONGEST_ASPECT
+        shrink = min(height * box.width / box.height, 1.0) if true_shape else 1.0
+        ax.figure.colorbar(image, ax=ax, label=self.names[0], shrink=shrink)
+        ax.set(xlabel=across, ylabel=up, aspect="equal" if true_shape else "auto")
         return lambda k: image.set_array(fields[k])
 
 
@@ -181,7 +181,7 @@ def plot_solution(
     style: Style,
 ) -> Axes:
     """Do `Solution.plot`."""
-    view = _View(solution, species, section)
+    view = _View(solution, species, section, t)
     count = len(view.t)
     k = count - 1 if t is None else view.frame_at(t)
     ax = _axes(ax)
@@ -255,9 +255,12 @@ def plot_series(series: layout.SeriesData, ax: Axes | None, style: Style) -> Axe
         names[-1] = list(series.labels)
     if names and series.species:
         names[0] = list(series.species)
+    look: Style = {"markevery": entries}
+    if len(t) == 1 or (values.ndim == 1 and (np.abs(values) == 1).all() and np.diff(values).any()):
+        look |= {"marker": "o", "linestyle": ""}  # events, which no line joins
     for index in np.ndindex(values.shape[1:]):
         label = ", ".join(each[i] for each, i in zip(names, index, strict=True)) or None
-        ax.plot(t, values[:, *index], **_merged({"label": label, "markevery": entries}, style))
+        ax.plot(t, values[:, *index], **_merged(look | {"label": label}, style))
     ax.set(xlabel="t", ylabel=series.name)
     _legend(ax)
     return ax

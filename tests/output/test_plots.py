@@ -100,3 +100,13 @@ def test_series_are_smooth_between_long_steps_and_probes_are_named():
     assert solution.stats.steps < 20 and np.diff(t).max() < 0.4
     np.testing.assert_allclose(u, np.sin(t), atol=0.05)
     assert (first.get_label(), second.get_label()) == ("x = 0.5, y = 1", "x = 0.25, y = 2")
+
+
+def test_the_end_at_an_event_can_be_drawn():
+    half = sd.Event(lambda u, x, t: u.max() - 0.5, terminal=True)
+    observers = [half, sd.Probes([0.25, 0.5])]
+    found = sd.solve(line(), wave, alpha=1, t_end=1, save_at=[0.0123456], observers=observers)
+    assert found.plot(t=found.times[-1]).lines[0].get_ydata().max() == pytest.approx(0.5)
+    assert found.plot(t=0.01235).get_title() == "t = 0.01235"
+    assert found.series["event"].plot().lines[0].get_marker() == "o"
+    assert found.to_xarray().probes_1.values.tolist() == ["x = 0.25", "x = 0.5"]
