@@ -120,15 +120,10 @@ def problem(name):
     return alpha, reaction, u0, invert(transform, 1.0).reshape(u0.shape)
 
 
-def cases():
-    """All, of which a fifth runs by default: each scheme with each operator, on changing meshes."""
-    for (i, scheme), (j, mesh), (k, name) in itertools.product(
-        *map(enumerate, (SCHEMES, MESHES, OPERATORS))
-    ):
-        yield pytest.param(scheme, mesh, name, marks=[pytest.mark.study] * bool((i + j + k) % 5))
-
-
-@pytest.mark.parametrize(("scheme", "mesh", "name"), list(cases()))
+@pytest.mark.sampled(0.12)
+@pytest.mark.parametrize(
+    ("scheme", "mesh", "name"), list(itertools.product(SCHEMES, MESHES, OPERATORS))
+)
 def test_every_solver(scheme, mesh, name):
     alpha, reaction, u0, expected = problem(name)
     if "wave" in name and scheme is not sd.Collocation:

@@ -22,6 +22,7 @@ def test_the_tolerance_is_met_at_every_saved_time(name, rtol):
     [(sd.FastL1, 1e-2), (sd.Alikhanov, 1e-3), (partial(sd.Collocation, degree=3), 1e-5)],
 )
 @pytest.mark.parametrize("name", SUITE)
+@pytest.mark.sampled(0.35)
 def test_other_schemes_meet_it_too(name, scheme, rtol):
     assert worst_ratio(name, rtol, scheme)[0] <= 10
 

@@ -46,6 +46,7 @@ KERNELS = [
 
 
 @pytest.mark.parametrize(("kernel", "symbol", "top"), KERNELS)
+@pytest.mark.sampled(0.3)
 def test_every_scheme_keeps_its_order_with_every_kernel(kernel, symbol, top):
     for caputo, order in [
         (sd.DirectL1(kernel), 2 - top),
@@ -104,6 +105,7 @@ def test_alikhanov_is_of_order_two_with_an_order_per_species():
 
 @pytest.mark.parametrize("degree", [1, 3, 5, 7])
 @pytest.mark.parametrize("alpha", [0.02, 0.5, 0.95, 1.0])
+@pytest.mark.sampled(0.35)
 def test_collocation_is_stable_however_stiff(alpha, degree):
     import stability
 

@@ -120,6 +120,7 @@ def test_a_checkpoint(alpha, tmp_path):
 
 @pytest.mark.parametrize("degree", [2, 5, 16])
 @pytest.mark.parametrize("alpha", [1.1, 1.9, 2, sd.MultiTerm({1.8: 1, 1.1: 1, 0.5: 1})])
+@pytest.mark.sampled(0.35)
 def test_waves_are_stable_however_stiff(alpha, degree):
     assert stability.largest_value(sd.Collocation(alpha, degree), 40, angles=(0,)) <= 1 + 1e-8
 
@@ -187,6 +188,7 @@ def test_a_tempered_kernel_at_degree_16(alpha, rate):
         sd.Laplacian(sd.Grid([(0, 1)] * 2, 6), lambda x: 1 + x[0] * x[1]),
     ],
 )
+@pytest.mark.sampled(0.35)
 def test_high_degrees_in_space(operator, alpha, degree):
     pair, exchange = (
         sd.Species({"a": operator, "b": operator}),

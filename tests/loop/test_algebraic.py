@@ -32,6 +32,7 @@ DOUBLE_WELL = sd.Reaction(lambda u, x, t: [0, u[0] ** 3 - u[0] - u[1]])
         (sd.AdaptiveMesh(0.01, 1e-7), sd.Collocation, 1e-7),
     ],
 )
+@pytest.mark.sampled(0.35)
 def test_an_equation_of_fourth_order(dim, mesh, scheme, atol):
     grid, rate = sd.Grid([(0, 1)] * dim, 1, degree=14), dim * PI**2
     mode = wave(grid.x)

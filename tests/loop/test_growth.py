@@ -62,6 +62,7 @@ def on_a_line(scheme):
         *((sd.FastL1, 2, kind()) for kind in (sd.ReusedLU, sd.Multigrid, sd.KrylovSolver)),
     ],
 )
+@pytest.mark.sampled(0.5)
 def test_every_scheme_and_solver_gives_the_front_of_a_line(scheme, dim, solver):
     final = invade(scheme, strip(130, dim), solver)
     assert on_a_line(scheme)[-1] < 1e-8
@@ -96,6 +97,7 @@ def test_growth_that_is_switched_on_later_in_physical_units():
     np.testing.assert_allclose(solution.final[:, 0], exact, rtol=1e-3)
 
 
+@pytest.mark.study
 def test_a_predator_follows_its_prey():
     chase = sd.Reaction(
         lambda u, x, t: [u[0] * (1 - u[0] - u[1]), u[1] * (2 * u[0] - 1)],

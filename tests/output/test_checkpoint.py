@@ -45,6 +45,7 @@ class StopAt(sd.Observer):
     [sd.GradedMesh(1, 45, 2), sd.AdaptiveMesh(1, 1e-2, breakpoints=[0.5], longest_step=0.04)],
 )
 @pytest.mark.parametrize("scheme", [sd.DirectL1, sd.FastL1, sd.Alikhanov, sd.Collocation])
+@pytest.mark.sampled(0.4)
 def test_a_resumed_run_is_the_unbroken_run(scheme, mesh, problem, tmp_path):
     operator, reaction, alpha = PROBLEMS[problem]
     stepper = sd.Stepper(mesh, scheme(alpha), operator, reaction, observers=[sd.Integral()])

@@ -82,6 +82,7 @@ def test_single_precision_corrections_lose_nothing(ends):
         sd.Reaction(lambda u, x, t: -3e3 * u**3, lambda u, x, t: -9e3 * u**2),
     ],
 )
+@pytest.mark.sampled(0.5)
 def test_a_derivative_that_varies_by_thousands(solver, reaction):
     parts = sd.GradedMesh(1, 15, 2), sd.FastL1(0.5), box(("DD", "NN"), 40), reaction
     found, direct = (sd.Stepper(*parts, solver=s).run(wave).final for s in (solver, sd.SparseLU()))

@@ -156,6 +156,7 @@ def test_a_periodic_axis(cells):
 
 
 @pytest.mark.parametrize("degree", [1, 2, 9, 24])
+@pytest.mark.sampled(0.7)
 def test_a_closed_vessel_conserves(degree):
     edges = [np.array([0, 1e-4, 0.01, 0.3, 1]), uneven(0, 1, 2)]
     grid = sd.Grid.from_edges(edges, (False, True), degree)
