@@ -122,5 +122,5 @@ def test_a_netcdf_file_of_version_1_with_a_high_degree(tmp_path):
     path = shutil.copy(SAMPLES / "wave.nc", tmp_path)
     later("wave", 60, sd.NetCDFWriter(path)).resume(SAMPLES / "wave.ckpt")
     with xarray.open_dataset(path) as frames:
-        np.testing.assert_array_equal(frames.x, CUBIC.x[0])
+        np.testing.assert_allclose(frames.x, CUBIC.x[0], rtol=1e-15)  # LAPACK's last bit varies
         np.testing.assert_allclose(frames.u, start_later("wave", 60).u, atol=1e-8)
