@@ -3,6 +3,7 @@
 import contextlib
 import math
 
+import mpmath
 import numpy as np
 import pytest
 import systems
@@ -51,6 +52,23 @@ def test_bagley_and_torvik(breakpoints):
         rtol=1e-11,
     )
     assert found.y[0, -1] == pytest.approx(-1.484329463992, abs=1e-10)
+
+
+@pytest.mark.parametrize("start", [0, 1])
+@pytest.mark.parametrize("lower", [1.5, 1.1, 0.5, 0.3])
+def test_rounding_does_not_stall_the_start_of_a_second_derivative(lower, start):
+    def transform(s):
+        first = s + 1 + s ** (lower - 1) + (s ** (lower - 2) if lower > 1 else 0)
+        return (8 / s + start * first) / (s**2 + s**lower + 0.5)
+
+    kernel = sd.MultiTerm({2: 1, lower: 1})
+    found = sd.solve_ivp(
+        lambda t, y: 8 - y / 2, (0, 5), [start], alpha=kernel, dy0=start, rtol=1e-11
+    )
+    with mpmath.workdps(50):
+        exact = float(mpmath.invertlaplace(transform, 5))
+    assert found.y[0, -1] == pytest.approx(exact, rel=1e-12)
+    assert len(found.t) < 25
 
 
 def test_a_tempered_term_beside_a_first_derivative():
@@ -118,7 +136,8 @@ def test_agreement_with_scipy(alpha):
         np.testing.assert_allclose(ours.t_events[k], theirs.t_events[k], atol=1e-9)
         np.testing.assert_allclose(ours.y_events[k], theirs.y_events[k][:, rows], atol=1e-9)
     for t in (0.77, [2.5, -1, 0.1]):
-        np.testing.assert_allclose(ours.sol(t), theirs.sol(t)[rows], atol=1e-9, strict=True)
+        assert ours.sol(t).shape == theirs.sol(t)[rows].shape
+        np.testing.assert_allclose(ours.sol(t), theirs.sol(t)[rows], atol=1e-9)
     with pytest.raises(sd.ArgumentError, match="outside the solution's span"):
         ours.sol(29)
 

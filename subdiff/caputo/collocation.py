@@ -27,6 +27,9 @@ HIGHEST_DEGREE = 16
 _EARLIEST = 1e-93  # share of the first step at which its first point may lie, clear of underflow
 _LONG = 0.25  # of t: on a shorter step, polynomials in t do as well as those in t^α, and cost less
 _PER_FRACTION = 5  # degrees that a power of t is given, where there are several
+# The power for orders above 1. It leaves t u′(0) a polynomial. A smaller one puts the first point
+# so early that a second derivative there magnifies rounding beyond what Newton's method accepts.
+_FOR_WAVES = 0.5
 _MOST_LOSS = 0.5  # towards α = 1 the errors of steps cancel more and more, as in Radau IIA
 _FIELDS_PER_STAGE = 7  # its history, increment, residual, correction and their temporaries
 
@@ -111,7 +114,7 @@ def _power(kernels: Kernels, plan: RunPlan, degree: int) -> float:
     at_rest = plan.du0 is None or not plan.du0.any()
     if at_rest and len(kernels.each) == 1 and kernels.each[0].plain:
         return float(orders.pop())
-    return 1 / max(degree // _PER_FRACTION + 1, 2)  # which leaves t u′(0) a polynomial
+    return _FOR_WAVES
 
 
 @lru_cache
