@@ -68,7 +68,7 @@ def first_release():
         yield "… their geometric mean", f"**{statistics.geometric_mean(gains):.1f}×**"
         for cells, steps in ((50, 2000), (256, 200), (512, 400)):
             runs = (partial(paper, package, cells, steps) for package in (first, sd))
-            (old, new), _ = race(*runs, rounds=25, patience=12)
+            (old, new), _ = race(*runs, rounds=25, patience=30)
             yield (
                 f"FastL1 against the first release, {cells} cells, {steps} steps",
                 f"{old / new:.2f}",
