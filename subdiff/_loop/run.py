@@ -160,8 +160,8 @@ class Run:
     def interpolate(self, t: float) -> Array:
         return self._results.field_at(t)
 
-    def storage(self) -> Array:
-        return self.trajectory.storage()
+    def storage(self, t: float) -> Array:
+        return self.trajectory.storage(t)
 
     def record(self, name: str, t: float, value: object, between: bool) -> None:
         (self._results.journal.between if between else self._results).record(name, t, value)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -45,6 +46,11 @@ def initial_field(name: str, data: object, operator: SpatialOperator) -> Array:
             return seams.weighted_mean(sample, np.broadcast_to(capacities, operator.shape))
         return seams.mean(sample)
     return sample(grid.x)
+
+
+def _through_stages(nodes: tuple[float, ...], point: float) -> list[float]:
+    """Return Lagrange's weights at a point of a step, for values at the stages alone."""
+    return [math.prod((point - b) / (a - b) for b in nodes if b != a) for a in nodes]
 
 
 class Trajectory:
@@ -114,13 +120,17 @@ class Trajectory:
             "nonlinearity's value. Use shorter steps or AdaptiveMesh, or pass newton_tol=1e-10."
         )
 
+    def _last_step(self, t: float) -> Step:
+        """Return the last step, which must hold the time t."""
+        if self.step is None or not self.step.attempt.t <= t <= self.t:
+            raise ArgumentError(f"t={t} is outside the last step, which ends at {self.t}.")
+        return self.step
+
     def at(self, t: float) -> Array:
         """Return the step's polynomial; where that leaves the domain of f, its chords."""
-        step = self.step
         if t == self.t:
             return self.shown.view()
-        if step is None or not step.attempt.t <= t < self.t:
-            raise ArgumentError(f"t={t} is outside the last step, which ends at {self.t}.")
+        step = self._last_step(t)
         u = self._space.with_boundary(step.at(t), t)
         if len(step.increments) > 1:
             with np.errstate(all="ignore"):
@@ -129,14 +139,22 @@ class Trajectory:
                 u = self._space.with_boundary(np.where(outside, step.chord_at(t), u), t)
         return u
 
-    def storage(self) -> Array:
-        """Return M (D^α u - f - g) at the last stage, or zero before any step."""
-        if (step := self.step) is None:
+    def storage(self, t: float) -> Array:
+        """Return M (D^α u - f - g) at a time of the last step, or zero before any step.
+
+        It is known at the stages, and between them it is the polynomial through those values.
+        """
+        if self.step is None:
             return np.zeros(self.u.shape)
-        space, rule, z = self._space, step.attempt.rule, step.increments
-        time = step.attempt.time(rule.nodes[-1])
-        rate = rule.history[-1] + combine(rule.weights, z)[-1]
-        stored = space.weigh(rate - self._equation.reaction(step.attempt.u + z[-1], time)).real
+        step = self._last_step(t)
+        space, attempt, z = self._space, step.attempt, step.increments
+        rule, times = attempt.rule, attempt.times(attempt.rule.nodes)
+        rates, rate = rule.history + combine(rule.weights, z), np.zeros(self.u.shape)
+        point = 1.0 if t == attempt.t_next else attempt.points(np.array(t)).item()
+        shares = _through_stages(rule.nodes, point)
+        for i in np.flatnonzero(shares):
+            rate += shares[i] * (rates[i] - self._equation.reaction(attempt.u + z[i], times[i]))
+        stored, time = space.weigh(rate).real, t or times[0]  # the kernel is singular at 0
         # The history starts after the boundary's jump at t = 0, but the flux remembers it.
         integrals = self._caputo.kernel_integrals(time * (1 + _STEP * _OFFSETS))
         if self._jump is None or integrals is None:

@@ -214,16 +214,12 @@ class Flux(_Recorder):
     side: str
     name: str = attrs.field(default="flux", kw_only=True)
 
-    def _follows(self, state: State) -> bool:
-        # A flux that comes from a balance is known at the last stage only.
-        massless = state.cache((Flux, "mass"), lambda: state.operator.mass() is None)
-        return massless and super()._follows(state)
-
     def _measure(self, state: State) -> Measure:
         operator = state.operator
 
         def measure(u: Array, t: float) -> Array:
-            flux = operator.boundary_flux(self.side, u.reshape(operator.shape), t, state.storage)
+            storage = partial(state.storage, t)
+            flux = operator.boundary_flux(self.side, u.reshape(operator.shape), t, storage)
             return check.floats("the flux", flux).reshape(len(u))
 
         with np.errstate(all="ignore"):

@@ -72,6 +72,36 @@ def test_release_from_a_disc_with_its_flux():
         assert series[name].values[-1].item() == pytest.approx(exact, rel=rel)
 
 
+def test_the_flux_within_a_step():
+    """u = x (1 - x) (√t + t⁴) lies in the space, and its flux is 2 (√t + t⁴)."""
+
+    def rise(t):
+        return t**0.5 + t**4
+
+    def source(x, t):
+        rate = math.gamma(1.5) + 24 * t**3.5 / math.gamma(4.5)
+        return x[0] * (1 - x[0]) * rate + 2 * rise(t)
+
+    operator = assembled(skfem.Basis(skfem.MeshLine().refined(1), skfem.ElementLineP2()))
+    observers = [
+        sd.Flux("dirichlet", name="asked", at=[0, 1e-3, 0.1, 0.7, 1.3]),
+        sd.Flux("dirichlet"),
+        sd.Event(lambda u, x, t: u.max() - 2, terminal=True),
+    ]
+    series = sd.solve(operator, 0, alpha=0.5, t_end=2, source=source, observers=observers).series
+    assert series["flux"].values[-1] == pytest.approx(16, rel=1e-6)
+    for found in (series["asked"], series["flux"], series["flux"].between):
+        np.testing.assert_allclose(found.values, 2 * rise(found.t), rtol=2e-6)
+
+
+def test_the_flux_within_a_step_remembers_a_jump_at_the_start():
+    operator = assembled(skfem.Basis(skfem.MeshLine().refined(7), skfem.ElementLineP2()))
+    flux = sd.Flux("dirichlet", at=[0.01, 0.13, 0.8])
+    found = sd.solve(operator, 1, alpha=0.6, t_end=1, observers=[flux]).series["flux"]
+    exact = [invert(lambda s: 2 * s**-0.7 * np.tanh(s**0.3 / 2), t) for t in flux.at]
+    np.testing.assert_allclose(found.values, exact, rtol=2e-6)
+
+
 @pytest.mark.parametrize(
     ("mesh", "element"),
     [
