@@ -45,12 +45,13 @@ def _modes(entries: bytes, stages: int) -> _Modes:
         np.linalg.inv(vectors)[kept],
         vectors[:, kept],
     )
-    into, back = [], []
-    for value, row, column in zip(values.tolist(), left, right.T, strict=True):
-        into += [row.real, row.imag] if value.imag else [row.real]
-        back += [2 * column.real, -2 * column.imag] if value.imag else [column.real]
+    columns = []
+    for value, column in zip(values.tolist(), right.T, strict=True):
+        columns += [2 * column.real, -2 * column.imag] if value.imag else [column.real]
+    # Half of the complex inverse would undo this only to a rounding times the condition squared.
+    back = np.column_stack(columns)
     condition = max(float(np.abs(left).max() * np.abs(right).max()) / _USUAL_CONDITION, 1.0)
-    return _Modes(values, left, right, np.array(into), np.array(back).T.copy(), condition)
+    return _Modes(values, left, right, np.linalg.inv(back), back, condition)
 
 
 class Inverse(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import stability
 from exact import invert, line, orders, point, power_derivative, random_times, relaxation, wave
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import subdiff as sd
@@ -160,6 +160,7 @@ def test_kernels_add_in_every_scheme(scheme, atol):
 
 @pytest.mark.parametrize("powers", [False, True])
 @given(alpha=st.floats(0.1, 1), degree=st.integers(8, 16), times=random_times(most=6))
+@example(alpha=0.125, degree=10, times=np.array([0, 1, 1 + 0.1**0.5]))
 def test_high_degrees_are_exact_for_their_polynomials(powers, alpha, degree, times):
     times = np.append(0, np.cumprod(1.3 + 100 * np.diff(times))) if powers else times
     times, power = times / times[-1], degree * (alpha if powers else 1)
