@@ -32,6 +32,9 @@ _SIZES, _GAPS = (1e-15, 1e10), (1e-6, 1e10)  # that keep clear of the range of s
 _CONSTANT = 1e-5  # an entry of f′ that varies by less is constant, but for the noise of differences
 _LEAST_MARGIN = 1e-3  # a smaller one would ask GMRES for less than rounding leaves
 _CONTRACTION = 0.25  # up to this rate the plain iteration beats GMRES, which has more overhead
+_ON_A_LINE = (
+    "plain second differences if the nodes form a line, where BandedSolver is faster for the rest"
+)
 
 
 @attrs.frozen(slots=False)
@@ -40,8 +43,9 @@ class TransformSolver(LinearSolver):
 
     What is left of f′ is iterated on: plainly if it is small, which gives a strict bound on the
     error, and by GMRES if not. It fits diffusion that has `SpatialOperator.axis_matrices`, such as
-    a `Laplacian` on a `Grid` with a constant diffusivity per axis, and `Species` of these. An axis
-    with a Robin side or other coefficients is transformed to its own eigenvectors.
+    a `Laplacian` on a `Grid` with a constant diffusivity per axis, and `Species` of these. In two
+    or three dimensions, an axis with a Robin side or other coefficients is transformed to its own
+    eigenvectors.
 
     Parameters
     ----------
@@ -55,12 +59,20 @@ class TransformSolver(LinearSolver):
         check.store(self, max_iterations=check.integer("max_iterations", self.max_iterations, 1))
 
     def check(self, operator: SpatialOperator) -> None:
-        factors = Discretization(operator).factors
+        self._bases(Discretization(operator))
+
+    def _bases(self, space: Discretization) -> list[Basis]:
+        factors = space.factors
         if factors is None or not all(axis.self_adjoint for axes in factors for axis in axes):
-            raise misfit(self, operator, "a sum of one-dimensional diffusion operators")
+            needs = _ON_A_LINE if space.banded else "a sum of one-dimensional diffusion operators"
+            raise misfit(self, space.operator, needs)
+        return bases(space)
+
+    def _cached_bases(self, system: ShiftedSystem) -> list[Basis]:
+        return system.cache(Basis, lambda: self._bases(discretization(system)))
 
     def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
-        z = solve_in(_cached_bases(system), system, rhs, self.max_iterations)
+        z = solve_in(self._cached_bases(system), system, rhs, self.max_iterations)
         if z is None:
             raise ConvergenceError(
                 f"TransformSolver did not converge in {self.max_iterations} iterations, as f′ "
@@ -71,11 +83,7 @@ class TransformSolver(LinearSolver):
     def batch_inverse(self, systems: Sequence[ShiftedSystem]) -> BatchInverse | None:
         if type(self) is not TransformSolver:
             return None
-        return spectral_inverse(_cached_bases(systems[0]), systems)
-
-
-def _cached_bases(system: ShiftedSystem) -> list[Basis]:
-    return system.cache(Basis, lambda: bases(discretization(system)))
+        return spectral_inverse(self._cached_bases(systems[0]), systems)
 
 
 def bases(space: Discretization) -> list[Basis]:

@@ -89,9 +89,9 @@ def second_difference(matrix: sparse.csr_array, free: Mask) -> SecondDifference 
     for ends, beyond in ((closed, [1, -2]), ("PP", [-1, 0])):
         padded = np.concatenate([trial[beyond[:1]], trial, trial[beyond[1:]]])
         error = np.abs(image - coupling * np.diff(padded, 2)[free]).max()
-        if error <= _ROUNDING * coupling and (free.all() or ends != "PP"):
-            cells = n - (ends != "PP")
-            return SecondDifference(cells, coupling, ends) if cells > 1 else None
+        cells = n - (ends != "PP")
+        if error <= _ROUNDING * coupling and cells > 1 and (free.all() or ends != "PP"):
+            return SecondDifference(cells, coupling, ends)
     return None
 
 

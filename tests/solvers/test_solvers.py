@@ -5,7 +5,7 @@ import attrs
 import numpy as np
 import pytest
 from exact import fisher, wave
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.sparse.linalg import spilu, spsolve
 
@@ -49,6 +49,7 @@ def test_transforms_for_every_mix_of_sides(ends, cells):
 
 
 @given(st.lists(st.tuples(st.sampled_from(ENDS), st.integers(2, 9)), min_size=1, max_size=3))
+@example([("PP", 2)])
 def test_any_box_with_any_general_solver(axes):
     operator = box(*zip(*axes, strict=True))
     for solver in (
@@ -60,6 +61,14 @@ def test_any_box_with_any_general_solver(axes):
     ):
         check(solver, operator, 4.0, 10)
         check(solver, operator, 4 + 3j, 10)
+
+
+def test_transforms_name_the_solver_for_other_lines():
+    operator = sd.Laplacian(sd.Grid([(0, 1)], 4, degree=3))
+    with pytest.raises(ValueError, match="BandedSolver"):
+        sd.TransformSolver().check(operator)
+    with pytest.raises(ValueError, match="BandedSolver"):
+        check(sd.TransformSolver(), operator, 1.0, 0)
 
 
 @pytest.mark.parametrize("ends", [("DD", "NN"), ("PP", "DN")])
