@@ -14,6 +14,8 @@ from numpy.polynomial import legendre
 
 from subdiff._types import Array, Indices
 
+_AT_A_NODE = 1e-280  # a point that is closer counts as the node, as 1/distance could overflow
+
 
 @lru_cache
 def gauss_rule(count: int) -> tuple[Array, Array]:
@@ -25,7 +27,7 @@ def gauss_rule(count: int) -> tuple[Array, Array]:
 def lagrange_basis(nodes: Array, points: Array) -> Array:
     """Return the polynomial of each node at each point: (..., points, nodes)."""
     gaps = points[..., None] - nodes[..., None, :]
-    hit = gaps == 0
+    hit = np.abs(gaps) < _AT_A_NODE
     terms = _barycentric(nodes)[..., None, :] / np.where(hit, 1.0, gaps)
     terms = np.where(hit.any(axis=-1, keepdims=True), hit, terms)
     return np.asarray(terms / terms.sum(axis=-1, keepdims=True))

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import subdiff as sd
@@ -20,6 +20,7 @@ def test_radial_volumes(dim, volume):
 
 
 @given(st.floats(0, 1), st.floats(-1, 2), st.floats(0, 5))
+@example(0.0, 0.0, 5e-324)
 def test_interpolation_is_exact_for_multilinear_fields(x, y, z):
     grid = sd.Grid([(0, 1), (-1, 2), (0, 5)], (3, 4, 7))
     u = 1 + grid.x[0] * grid.x[1] - grid.x[2] * grid.x[0]
