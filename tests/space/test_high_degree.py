@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 import xarray
 from exact import invert, orders, relaxation
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from matplotlib import pyplot as plt
+from scipy.ndimage import maximum_filter1d
 from scipy.special import j0, jn_zeros
 
 import subdiff as sd
@@ -51,6 +52,7 @@ def test_equal_edges_make_the_plain_grid():
     degree=st.integers(2, 24),
     dim=st.integers(1, 3),
 )
+@example(widths=[0, 0], degree=24, dim=3)
 def test_polynomials_are_exact(widths, degree, dim):
     edges = np.cumsum([0, *10.0 ** np.array(widths)])
     grid = sd.RadialGrid.from_edges(edges / edges[-1], dim, degree)
@@ -60,8 +62,11 @@ def test_polynomials_are_exact(widths, degree, dim):
     points = np.linspace(0, 1, 23)
     np.testing.assert_allclose(grid.interpolate(r**degree, points), points**degree, atol=1e-12)
     operator = sd.Laplacian(grid)
-    noise = 1e-14 * (abs(operator.matrix()) @ r**2) + 1e-10
+    # A node gets the rounding of all fluxes in its cells, over its own weight, which may be tiny.
+    fluxes = maximum_filter1d(grid.weights * (abs(operator.matrix()) @ r**2), 2 * degree + 1)
+    noise = 2e-15 * fluxes / grid.weights
     assert np.all(np.abs(operator.apply(r**2) - 2 * dim)[:-1] <= noise[:-1])
+    np.testing.assert_allclose(steady(operator, 2.0 * dim).final, 1 - r**2, rtol=0, atol=1e-11)
 
 
 def manufactured(cells, degree):
