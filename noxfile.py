@@ -108,10 +108,11 @@ def install_beside_petsc(session: nox.Session) -> None:
 
 @nox.session(python=SYSTEM_PYTHON, venv_params=["--system-site-packages"])
 def petsc(session: nox.Session) -> None:
-    """Run the MPI tests, and all the others on the oldest NumPy, SciPy and attrs."""
+    """Run the MPI tests, and all but the long sweeps on the oldest NumPy, SciPy and attrs."""
     install_beside_petsc(session)
     session.run("python", "-m", "pytest", "-m", "mpi", "tests/petsc")
-    session.run("python", "-m", "pytest", "-n", "auto")
+    others = "not (mpi or vtk or study or sampled)"
+    session.run("python", "-m", "pytest", "-n", "auto", "-m", others)
 
 
 @nox.session
