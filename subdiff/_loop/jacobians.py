@@ -28,6 +28,7 @@ logger = logging.getLogger("subdiff")
 _STEPS = 1e-5, 1e-11
 _SMALL = 1e-3  # of a species' largest magnitude: smaller values are stepped as if they were this
 _SLACK = 1e-6  # the relative error that an entry may have, as rounding inside f cannot be seen
+_LEFT = 0.1  # of their disagreement: the error left in the finer difference at a power's root
 _ROUNDING = 8 * np.finfo(float).eps
 _STIFF = 4.0  # a Jacobian so many times the shift is large enough to hide an error
 _HARMFUL = 0.25  # of D^α u: an error of the linearization above this spoils a step
@@ -153,7 +154,8 @@ def corrected_jacobian(equation: Equation, u: Array, t: float, given: Array) -> 
     """Return the Jacobian with differences in place of its wrong entries; None if it has none.
 
     An entry is right if it lies between the forward and the backward difference, which allows for
-    curvature and for kinks. Where f is undefined nearby, it is taken on trust.
+    curvature and for kinks, or if the differences tend to it, as those of u³ do at 0. Where f is
+    undefined nearby, it is taken on trust.
     """
     space = equation.space
     count, shape = max(len(space.species), 1), space.grid.shape
@@ -179,8 +181,9 @@ def corrected_jacobian(equation: Equation, u: Array, t: float, given: Array) -> 
             step = share * size
             ahead, behind = difference(j, step), difference(j, -step)
             middle, slack = (ahead + behind) / 2, noise / step + _SLACK * np.abs(column)
-            wrong &= np.abs(column - middle) > np.abs(ahead - behind) / 2 + slack
             central.append(middle)
+            slack += _LEFT * np.abs(middle - central[0])
+            wrong &= np.abs(column - middle) > np.abs(ahead - behind) / 2 + slack
             if not space.anywhere(wrong):
                 break
         else:

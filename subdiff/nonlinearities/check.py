@@ -16,6 +16,7 @@ from subdiff.nonlinearities.terms import evaluate
 _STEP = 1e-6  # of u: truncation, at its square, and rounding then both stay below 1e-9
 _SMALL = 1e-3  # of the largest |u|: smaller values are stepped as if they were this
 _ROUNDING = 4e-16  # of f, in a difference
+_FINER = 0.01  # of the step: a second opinion, for points at which f is not smooth
 
 
 def check_derivative(
@@ -85,8 +86,15 @@ def check_derivative(
         above, below = (f((flat + s).reshape(values.shape)) for s in (step, -step))
         slopes = (above - below) / (2 * step[j])
         rounding = _ROUNDING * (np.abs(above) + np.abs(below)) / step[j]
+        ahead, behind = (
+            (f((flat + s).reshape(values.shape)) - f(values)) / s[j]
+            for s in (_FINER * step, -_FINER * step)
+        )
+        # At a kink either side's slope will do, and at a power's root the differences are slow.
+        doubt = np.abs(ahead - behind) / 2 + 2 * np.abs(slopes - (ahead + behind) / 2)
+        allowed = rounding + np.maximum(doubt - 4 * rounding / _FINER, 0)
         scale = np.maximum(np.abs(slopes), np.abs(jacobian[:, j])).max(axis=1, keepdims=True)
-        mismatch = (np.abs(slopes - jacobian[:, j]) - rounding) / np.maximum(scale, check.TINY)
+        mismatch = (np.abs(slopes - jacobian[:, j]) - allowed) / np.maximum(scale, check.TINY)
         i, k = np.unravel_index(mismatch.argmax(), mismatch.shape)
         worst = max(worst, float(mismatch[i, k]))
         if worst > rtol:

@@ -66,6 +66,12 @@ def test_an_explicit_reaction_on_fine_steps_is_the_users_choice():
     assert final[0] == pytest.approx(0.99**100, rel=1e-12)
 
 
+def test_a_right_jacobian_at_an_inflection_is_left_alone(caplog):
+    sink = sd.Reaction(lambda u, x, t: -2.5 * u * abs(u), lambda u, x, t: -5 * abs(u))
+    sd.solve(point(), [1, 0, 0], alpha=0.05, t_end=50, nonlinearity=sink, source=2.5)
+    assert not caplog.text
+
+
 def test_a_right_jacobian_with_a_kink_is_left_alone(caplog):
     sink = sd.Reaction(lambda u, x, t: -1e6 * np.maximum(u, 0), lambda u, x, t: -1e6 * (u > 0))
     final = sd.solve(point(), [-1, 0, 1], alpha=1, t_end=1, nonlinearity=sink).final

@@ -60,3 +60,19 @@ def test_a_reaction_knows_whether_it_may_depend_on_time():
     assert all(
         term.depends_on_time() for term in [Pulsed(), *(sd.Reaction(f, zero) for f in timed)]
     )
+
+
+@pytest.mark.parametrize(
+    ("f", "df"),
+    [
+        (lambda u: np.maximum(u, 0) ** 1.5, lambda u: 1.5 * np.maximum(u, 0) ** 0.5),
+        (lambda u: np.maximum(u, 0), lambda u: 1.0 * (u > 0)),
+        (lambda u: u * abs(u), lambda u: 2 * abs(u)),
+        (lambda u: u**3, lambda u: 3 * u**2),
+    ],
+)
+@pytest.mark.parametrize("u", [np.zeros(3), np.linspace(0, 1, 5)])
+def test_a_derivative_is_judged_fairly_where_f_is_not_smooth(f, df, u):
+    assert sd.check_derivative(sd.Reaction(lambda u, x, t: f(u), lambda u, x, t: df(u)), u) < 1e-8
+    with pytest.raises(ValueError, match="correct one of the two"):
+        sd.check_derivative(sd.Reaction(lambda u, x, t: f(u), lambda u, x, t: df(u) - 1e-2), u)
