@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import cast
 
 import attrs
 import numpy as np
@@ -39,7 +40,7 @@ def evaluate(
         return [evaluate(part, x, *t, name=name, species=species) for part in data]
     if callable(data):
         try:
-            data = data(x, *t)
+            data = _copied(data(x, *t))  # the function may use its array again
         except (TypeError, ValueError) as error:
             explain(name, error, "first")
             raise
@@ -48,6 +49,12 @@ def evaluate(
         if type(data) in (np.ndarray, float, np.float64)
         else _labels.align(name, data, x, species)
     )
+
+
+def _copied(values: object) -> object:
+    if type(values) in (list, tuple):
+        return [_copied(part) for part in cast(Sequence[object], values)]
+    return values.copy() if isinstance(values, np.ndarray) else values
 
 
 def sample(

@@ -107,14 +107,14 @@ class Functions:
     def _rates(self, rows: Array, times: Sequence[float]) -> Array:
         fun, args, ys = self._fun, self._args, self.theirs(rows)
         self.evaluations += len(ys)
+        # A function may fill and return the same array each time, so each is copied as it comes.
         if self._vectorized and not self.timed:
-            return self._checked(np.transpose(fun(times[0], ys.T, *args)), ys.shape)
+            return self._checked(np.array(fun(times[0], ys.T, *args)).T, ys.shape)
         if self._vectorized:
-            found = [np.ravel(fun(t, y[:, None], *args)) for t, y in zip(times, ys, strict=True)]
+            found = [np.array(fun(t, y[:, None], *args)) for t, y in zip(times, ys, strict=True)]
             return self._checked(found, ys.shape)
         if len(ys) >= _MANY and (at_once := self._at_once(ys, times)) is not None:
             return at_once
-        # A function may fill and return the same array each time, so each is copied as it comes.
         found = [np.array(fun(t, y, *args)) for t, y in zip(times, ys, strict=True)]
         return self._checked(found, ys.shape)
 

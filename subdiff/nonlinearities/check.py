@@ -69,7 +69,7 @@ def check_derivative(
 
     def f(v: Array) -> Array:
         found = evaluate("the value", nonlinearity.value, v, points, time, shape, species)
-        return check.finite("the value near u", found).reshape(count, -1)
+        return check.finite("the value near u", found).reshape(count, -1).copy()  # f may reuse it
 
     given = evaluate(
         "the derivative", nonlinearity.derivative, values, points, time, shape, species * 2
