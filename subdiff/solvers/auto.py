@@ -19,6 +19,7 @@ from subdiff.solvers.bases import Basis
 from subdiff.solvers.krylov import KrylovSolver
 from subdiff.solvers.reuse import Multigrid, ReusedLU
 from subdiff.solvers.spectral import spectral_inverse
+from subdiff.solvers.symbol import has_mean
 from subdiff.solvers.transform import bases, solve_in, solve_near
 from subdiff.space.base import MeanDiffusion, SpatialOperator
 from subdiff.space.discretization import Discretization
@@ -74,7 +75,7 @@ def _choose(system: ShiftedSystem) -> LinearSolver:
     elif space.factors is not None:
         solver = _TransformFirst(space)
     else:
-        solver = _MeanFirst(space) if space.operator.mean_diffusion() else _general(space)
+        solver = _MeanFirst(space) if has_mean(space) else _general(space)
     logger.debug("linear systems go to %s", type(solver).__name__)
     return solver
 

@@ -2,15 +2,43 @@
 
 from __future__ import annotations
 
+import logging
+
 import numpy as np
 
 from subdiff._types import Array, Vector
 from subdiff.solvers.base import ShiftedSystem, least_shift
 from subdiff.solvers.bases import Basis
 from subdiff.space.axis import along
-from subdiff.space.base import MeanDiffusion
+from subdiff.space.base import MeanDiffusion, square_matrix
+from subdiff.space.discretization import Discretization
+from subdiff.space.separable import apply_along
 
+logger = logging.getLogger("subdiff")
+
+_ROUNDING = 1e-12  # of a product with A: what forming it in another way leaves
 _MODES = np.linspace(0, 1, 10)  # at which the error is estimated, as powers of their number
+
+
+def has_mean(space: Discretization) -> bool:
+    """Tell whether an operator has a mean diffusion; one that claims to be exact is checked."""
+    if (mean := space.operator.mean_diffusion()) is None:
+        return False
+    if mean.spread.any() or mean.drift.any():  # iterations then see the true residual
+        return True
+    trial = space.scattered.reshape(space.count, *space.grid.shape).copy()
+    trial.put(space.fixed, 0.0)
+    image = space.apply(trial.reshape(space.shape)).reshape(trial.shape)
+    error = image.copy()
+    for j, field in enumerate(trial):
+        for k, matrix in enumerate(mean.operator.axis_matrices(j) or ()):
+            part = apply_along(square_matrix("axis_matrices()", matrix, None), field, k)
+            error -= np.multiply.outer(mean.weights[k, :, j], part)
+    error.put(space.fixed, 0.0)
+    if (space.peaks(error) <= _ROUNDING * space.peaks(image)).all():
+        return True
+    logger.info("%s.mean_diffusion() is not A, and is not used", type(space.operator).__name__)
+    return False
 
 
 class Symbol:

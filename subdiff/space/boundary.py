@@ -208,12 +208,6 @@ class Side:
             for t in times if may_read(value, 1) else times[:1]:
                 yield partial(of_side, value, (t,))
 
-    def averaged(self) -> Condition:
-        """Return the same kind of condition with no data, and with a constant coefficient."""
-        if isinstance(self.condition, Dirichlet):
-            return Dirichlet()
-        return Robin(max(float(self.coefficient.mean()), 0.0))
-
     def _on_side(self, what: str, data: object, *t: float) -> Array:
         if not math.prod(self.shape):
             return np.zeros(self.shape)

@@ -24,7 +24,16 @@ from subdiff.space.base import (
     same_entries,
     square_matrix,
 )
-from subdiff.space.boundary import Boundary, Dirichlet, Neumann, Side, assign, side_names, sides_of
+from subdiff.space.boundary import (
+    Boundary,
+    Dirichlet,
+    Neumann,
+    Robin,
+    Side,
+    assign,
+    side_names,
+    sides_of,
+)
 from subdiff.space.boundary_data import DirichletData, Load
 from subdiff.space.domain import total
 from subdiff.space.faces import (
@@ -38,6 +47,8 @@ from subdiff.space.grids import Grid, RadialGrid, StructuredGrid, degree_of
 from subdiff.space.stencil import InteriorProduct, Stencil
 from subdiff.space.weak_form import WeakForm
 from subdiff.table import Table, tables_in
+
+_LIKE_THE_MEAN = 0.5  # a Robin coefficient that varies by less is no worse than a varying k
 
 
 @attrs.frozen(slots=False, eq=False, repr=False)
@@ -223,18 +234,25 @@ class Laplacian(SpatialOperator):
         if not highs.all():
             return None
         speeds = np.array([np.abs(v).max() for v in self._velocities])
-        if (capacities := self._capacities) is not None:
-            lows, highs, speeds = (
-                lows / capacities.max(),
-                highs / capacities.min(),
-                speeds / capacities.min(),
-            )
+        capacities = np.ones(1) if self._capacities is None else self._capacities
+        scales = 1 / np.array([capacities.max(), capacities.min()])
+        lows, highs, speeds = lows * scales[0], highs * scales[1], speeds * scales[1]
         means = (lows + highs) / 2
-        sides = {name: side.averaged() for name, side in self._sides.items()}
+        spread, sides = highs / means - 1, dict[str, Dirichlet | Robin]()
+        for name, side in self._sides.items():
+            ends = np.outer([side.coefficient.min(), side.coefficient.max()], scales)
+            middle = max(float(ends.min() + ends.max()) / 2, 0.0)
+            off = float(np.abs(ends - middle).max())
+            sides[name] = Dirichlet() if isinstance(side.condition, Dirichlet) else Robin(middle)
+            # What a wall takes is bounded by a share of the mean's, or like a first derivative.
+            if off < _LIKE_THE_MEAN * middle:
+                spread[side.axis] = max(spread[side.axis], off / middle)
+            else:
+                speeds[side.axis] += off
         return MeanDiffusion(
             Laplacian(self.grid, tuple(means.tolist()), sides or None),
             np.ones((len(means), 1, 1)),
-            (highs / means - 1)[:, None, None],
+            spread[:, None, None],
             (speeds / np.sqrt(means))[:, None, None],
         )
 

@@ -23,7 +23,13 @@ from subdiff.space.base import (
     square_matrix,
 )
 from subdiff.space.grids import StructuredGrid, axis_names, degree_of, whole_coordinates
-from subdiff.space.separable import Factor, eigenvectors, free_planes, second_difference
+from subdiff.space.separable import (
+    Factor,
+    apply_along,
+    eigenvectors,
+    free_planes,
+    second_difference,
+)
 
 T = TypeVar("T")
 logger = logging.getLogger("subdiff")
@@ -101,7 +107,7 @@ class Discretization:
                 return None
             name = f"{type(self.operator).__name__}.axis_matrices()"
             each = [square_matrix(name, m, len(f)) for m, f in zip(matrices, free, strict=True)]
-            error = expected - sum(_along(m, field, k) for k, m in enumerate(each))
+            error = expected - sum(apply_along(m, field, k) for k, m in enumerate(each))
             if np.abs(error[~mask]).max() > _ROUNDING * sum(
                 np.abs(m.data).max(initial=0) for m in each
             ):
@@ -351,10 +357,3 @@ class Discretization:
         alike = entries.row // nodes == entries.col // nodes
         links = sparse.csr_array((alike * 1.0, (entries.row, entries.col)), shape=entries.shape)
         return sparse.csr_array(links + sparse.eye_array(entries.shape[0]))
-
-
-def _along(matrix: sparse.csr_array, field: Array, axis: int) -> Array:
-    """Apply a matrix along one axis of a field."""
-    lines = np.moveaxis(field, axis, 0)
-    image: Array = matrix @ lines.reshape(len(lines), -1)
-    return np.moveaxis(image.reshape(lines.shape), 0, axis)

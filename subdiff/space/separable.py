@@ -68,6 +68,13 @@ class Eigenvectors:
 Factor: TypeAlias = SecondDifference | Eigenvectors
 
 
+def apply_along(matrix: sparse.csr_array, field: Array, axis: int) -> Array:
+    """Apply a matrix along one axis of a field."""
+    lines = np.moveaxis(field, axis, 0)
+    image: Array = matrix @ lines.reshape(len(lines), -1)
+    return np.moveaxis(image.reshape(lines.shape), 0, axis)
+
+
 def free_planes(fixed: Mask) -> list[Mask] | None:
     """Return which nodes of each axis are free, or None unless fixed nodes fill whole planes."""
     axes = range(fixed.ndim)

@@ -371,3 +371,28 @@ def test_two_materials_in_contact(dim):
     heat = 125 * 0.5**dim
     found = sd.solve(operator, inside, alpha=1, t_end=1e3)
     np.testing.assert_allclose(found.final, heat / (heat + 1 - 0.5**dim), rtol=1e-8)
+
+
+@pytest.mark.parametrize("capacity", [1, 3])
+@pytest.mark.parametrize(
+    "rate", [lambda x: 1 + x[0], lambda x: 5 * (x[0] + x[1] > 0.7), lambda x: 1e5 * (5 + x[0])]
+)
+def test_a_robin_coefficient_that_varies_along_its_side(rate, capacity):
+    grid = sd.Grid([(0, 1)] * 2, 3, degree=3)
+    operator = sd.Laplacian(grid, 1, sd.Robin(rate, 1), capacity=capacity)
+    parts = sd.GradedMesh(1, 6, 2), sd.Collocation(0.5), operator
+    plain = sd.Stepper(*parts, solver=sd.SparseLU()).run(1.0).final
+    np.testing.assert_allclose(sd.Stepper(*parts).run(1.0).final, plain, rtol=0, atol=1e-11)
+
+
+def test_a_mean_diffusion_that_is_not_as_exact_as_it_claims():
+    grid = sd.Grid([(0, 1)] * 2, 3, degree=3)
+
+    class Boastful(sd.Laplacian):
+        def mean_diffusion(self):
+            ones = np.ones((2, 1, 1))
+            return sd.MeanDiffusion(sd.Laplacian(grid), ones, 0 * ones, 0 * ones)
+
+    parts = sd.GradedMesh(1, 6, 2), sd.Collocation(0.5), Boastful(grid, lambda x: 1 + x[0] * x[1])
+    plain = sd.Stepper(*parts, solver=sd.SparseLU()).run(1.0).final
+    np.testing.assert_allclose(sd.Stepper(*parts).run(1.0).final, plain, rtol=0, atol=1e-11)
