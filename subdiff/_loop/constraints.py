@@ -111,6 +111,10 @@ class Constraints:
                 sizes = np.maximum(space.peaks(u), space.peaks(u + z)) + check.TINY
                 if (change := (space.peaks(z) / sizes).max()) <= _CONVERGED:
                     return check.locked(u + z)
+                # A species that is bound for zero would shrink for ever, and never converge.
+                gone = self._which & (space.peaks(u + z) < _ROUNDING * sizes)
+                z[gone] = -u[gone]
+                z.put(space.fixed, 0.0)
                 for share in 0.5 ** np.arange(_HALVINGS if change > _ROUNDING else 1):
                     with suppress(StepError):
                         left = self._residual(tried := check.locked(u + share * z))

@@ -245,3 +245,14 @@ def test_ions_by_the_cubic_metre(solver):
     decay = np.exp(-law.grid.x[0] / np.sqrt(permittivity * thermal / 2 / charge / bulk))
     exact = 4 * thermal * np.arctanh(np.tanh(wall / 4 / thermal) * decay)
     np.testing.assert_allclose(found.final[2], exact, atol=1e-3 * wall)
+
+
+def test_a_first_guess_for_a_species_that_is_zero():
+    """With a = 0 at first, b is zero whatever the guess."""
+    grid = sd.Grid([(0, 1)] * 2, (2, 3), degree=3)
+    pair = sd.Species({"a": sd.Laplacian(grid), "b": sd.Laplacian(grid, lambda x: 1 + x[1])})
+    exchange = sd.Reaction(lambda u, x, t: [1 - u[1], u[0] - u[1]])
+    stepper = sd.Stepper(sd.GradedMesh(1, 8, 2), sd.FastL1([0.5, NONE]), pair, exchange)
+    found = stepper.run([0, wave], save_at=[0, 1])
+    assert not found.u[0].any()
+    np.testing.assert_allclose(found.final, stepper.run([0, 0]).final, rtol=0, atol=1e-13)
