@@ -153,7 +153,12 @@ class StepSolver:
                 if self._tolerances.adaptive or self._equation.linear:
                     raise
                 break
-        return self._iterate_with(Sweep(weights, systems, space), attempt, residual, lift)
+        try:
+            return self._iterate_with(Sweep(weights, systems, space), attempt, residual, lift)
+        except StepError:  # sweeps diverge for the W of orders near 2
+            if self._tolerances.adaptive or space.comm.distributed or not self._equation.waves:
+                raise
+        return self._iterate_with(Whole(weights, systems, space), attempt, residual, lift)
 
     def _as_one(self, weights: Array) -> bool:
         """Tell whether the stages are few enough for one system, or too many to be taken apart."""

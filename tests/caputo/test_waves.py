@@ -243,3 +243,11 @@ def test_the_highest_degree_does_not_stall_on_its_own_noise():
     mesh = sd.AdaptiveMesh(2, 1e-10, max_steps=100)
     found = sd.Stepper(mesh, sd.Collocation(0.5, 16), operator).run(wave)
     assert found.final[20] == pytest.approx(relaxation(0.5, PI**2, 2), rel=1e-10)
+
+
+def test_two_orders_above_one_with_a_plain_solver_on_fixed_steps():
+    pair = sd.Species({"a": string(), "b": string()})
+    parts = sd.GradedMesh(1, 40, 2), sd.Collocation([2, 1.5], 3), pair
+    final = sd.Stepper(*parts, solver=sd.SparseLU()).run([wave, wave], du0=0).final
+    np.testing.assert_allclose(final[:, 6], [-1, -0.115274348442708], atol=1e-3)
+    np.testing.assert_allclose(final, sd.Stepper(*parts).run([wave, wave], du0=0).final, atol=1e-9)
