@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import dis
 import inspect
 import traceback
 from collections.abc import Callable
-from contextlib import suppress
-from functools import lru_cache
-from types import CodeType
 
 from subdiff.errors import ArgumentTypeError, is_ours, warn_accuracy
 
@@ -16,33 +12,6 @@ from subdiff.errors import ArgumentTypeError, is_ours, warn_accuracy
 _SOLUTION = {"u", "uh", "u_h", "c", "conc", "concentration", "temperature", "sol", "solution"}
 _MEANINGS = {"x": "the coordinates x", "t": "the time t"}
 
-# With these a function can find a parameter by its name, as numexpr's evaluate does.
-_BY_NAME = frozenset({"locals", "vars", "eval", "exec", "evaluate", "_getframe"})
-_TRACES = frozenset({"append", "add", "extend", "update", "write", "print", "next"})
-_REDUCTIONS = frozenset(
-    [
-        "all",
-        "allclose",
-        "amax",
-        "amin",
-        "any",
-        "argmax",
-        "argmin",
-        "average",
-        "count_nonzero",
-        "dot",
-        "einsum",
-        "inner",
-        "max",
-        "mean",
-        "median",
-        "min",
-        "norm",
-        "prod",
-        "sum",
-        "trapezoid",
-    ]
-)
 _WHOLE = "It gets the values at all nodes at once, as arrays, so"
 _TUPLE = "{x} is a tuple of coordinate arrays, so write x[0], in one dimension too."
 # Parts of the messages of NumPy and Python, and the remedy.
@@ -120,51 +89,3 @@ def _place(error: Exception) -> str:
         if not is_ours(frame):
             return f" in {frame.f_code.co_name} ({frame.f_code.co_filename}, line {line})"
     return ""
-
-
-def may_read(function: Callable[..., object], position: int) -> bool:
-    """Tell whether a function may look at a positional argument, as far as its code shows."""
-    if inspect.ismethod(function):
-        function, position = function.__func__, position + 1
-    if not inspect.isfunction(function) or position >= (code := function.__code__).co_argcount:
-        return True
-    return _reads(code, position)
-
-
-@lru_cache(maxsize=256)
-def _reads(code: CodeType, position: int) -> bool:
-    name = code.co_varnames[position]
-    if name in code.co_cellvars or _BY_NAME.intersection(code.co_names):
-        return True
-    operands = (step.argval for step in dis.get_instructions(code) if "FAST" in step.opname)
-    return any(name == used or (isinstance(used, tuple) and name in used) for used in operands)
-
-
-def may_reduce(function: Callable[..., object]) -> bool:
-    """Tell whether a function, or one that it names, may combine the entries of an array."""
-    pending, seen = [function], set[object]()
-    while pending:
-        if inspect.isfunction(each := inspect.unwrap(pending.pop())) and each not in seen:
-            seen.add(each)
-            if _REDUCTIONS.intersection(names := _names(each.__code__)):
-                return True
-            pending += [each.__globals__[n] for n in names if callable(each.__globals__.get(n))]
-            with suppress(ValueError):  # a cell may be empty
-                cells = (cell.cell_contents for cell in each.__closure__ or ())
-                pending += filter(callable, cells)
-    return False
-
-
-def _names(code: CodeType) -> set[str]:
-    return set(code.co_names).union(*(_names(c) for c in code.co_consts if isinstance(c, CodeType)))
-
-
-def has_effects(function: Callable[..., object]) -> bool:
-    """Tell whether a function may leave a trace of its calls, as far as its own code shows."""
-    return not inspect.isfunction(function) or _stores(function.__code__)
-
-
-@lru_cache(maxsize=256)
-def _stores(code: CodeType) -> bool:
-    stores = (step.opname for step in dis.get_instructions(code) if "STORE" in step.opname)
-    return any("FAST" not in name for name in stores) or bool(_TRACES.intersection(code.co_names))

@@ -12,15 +12,14 @@ import numpy as np
 from scipy import sparse
 
 from subdiff import _checks as check
-from subdiff._callbacks import has_effects, may_read, may_reduce
+from subdiff._probing import may_read
 from subdiff._types import Array
 from subdiff.errors import ArgumentError, ArgumentTypeError
 
-_AGREE = 1e-12  # of the largest value: what rounding leaves between a call on arrays and on numbers
 # Of rtol times the span: floats further apart than this would make a staircase of fun.
 _COARSE = 1e-5
-_OUT_OF_DOMAIN = "math domain error", "expected a "  # how the messages of the module math start
-_MANY = 64  # times: for fewer, it is not worth trying whether fun takes them all at once
+# How the module math words a refusal: up to Python 3.13, and from 3.14 on.
+_OUT_OF_DOMAIN = "math domain error", "expected a ", "expected argument value "
 
 
 class Clock:
@@ -64,9 +63,9 @@ class Functions:
     ) -> None:
         self._fun, self._jac, self._args, self._vectorized = fun, jac, args, vectorized
         self._kind, self._size, self._clock = y0.dtype, len(y0), clock
-        self.timed, self.has_jacobian = may_read(fun, 0), jac is not None
+        self.timed = may_read(fun, 0, *args)
+        self.has_jacobian = jac is not None
         self.evaluations = self.jacobians = 0
-        self._takes_times = self.timed and not (has_effects(fun) or may_reduce(fun))
         self._works = False  # until it has, an error of fun is no refusal but a mistake
         self.refusal: Exception | None = None  # the last that was taken for a NaN
         self._constant = None if callable(jac) or jac is None else self._real_matrix(jac)
@@ -108,37 +107,11 @@ class Functions:
         fun, args, ys = self._fun, self._args, self.theirs(rows)
         self.evaluations += len(ys)
         # A function may fill and return the same array each time, so each is copied as it comes.
-        if self._vectorized and not self.timed:
-            return self._checked(np.array(fun(times[0], ys.T, *args)).T, ys.shape)
         if self._vectorized:
             found = [np.array(fun(t, y[:, None], *args)) for t, y in zip(times, ys, strict=True)]
             return self._checked(found, ys.shape)
-        if len(ys) >= _MANY and (at_once := self._at_once(ys, times)) is not None:
-            return at_once
         found = [np.array(fun(t, y, *args)) for t, y in zip(times, ys, strict=True)]
         return self._checked(found, ys.shape)
-
-    def _at_once(self, ys: Any, times: Sequence[float]) -> Array | None:
-        """Search for pulses in a single call, if fun happens to work on arrays of times too."""
-        if self._takes_times:
-            self._takes_times = False
-            with suppress(Exception):
-                parts = self._fun(np.array(times), ys.T, *self._args)
-                parts = (
-                    parts if self._size > 1 or np.ndim(parts) == 2 or len(parts) == 1 else [parts]
-                )
-                found = self._checked(
-                    np.transpose(np.broadcast_arrays(*parts, times)[:-1]), ys.shape
-                )
-                some = [0, len(ys) // 3, -1]
-                own = self._checked(
-                    [np.array(self._fun(times[k], ys[k], *self._args)) for k in some],
-                    (3, self._size),
-                )
-                if (np.abs(found[some] - own) <= _AGREE * np.abs(own).max()).all():
-                    self._takes_times = True
-                    return found
-        return None
 
     def _checked(self, found: Any, shape: tuple[int, ...]) -> Array:
         try:

@@ -10,11 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from subdiff import _checks as check
-from subdiff._callbacks import may_read
 from subdiff._ivp.functions import Clock, Functions
 from subdiff._ivp.parts import Components, Field, SparseField
 from subdiff._ivp.result import DenseOutput, IvpSolution, Recorder
 from subdiff._ivp.tuning import tuned
+from subdiff._probing import may_read
 from subdiff._types import Array, Matrix, Real, Values, Whole
 from subdiff.caputo.scheme import GivenOrder
 from subdiff.errors import ArgumentError, ArgumentTypeError

@@ -5,9 +5,10 @@ from __future__ import annotations
 from functools import partial
 
 from subdiff._loop.equation import Equation
+from subdiff._probing import couples_nodes
 from subdiff._types import Array
 from subdiff.errors import warn_accuracy
-from subdiff.nonlinearities.pointwise import NOT_POINTWISE, couples_nodes, is_labelled
+from subdiff.nonlinearities.pointwise import NOT_POINTWISE, is_labelled
 
 
 def warn_of_coupling(

@@ -15,10 +15,10 @@ from subdiff import _checks as check
 from subdiff._loop.equation import Equation, Jacobian
 from subdiff._loop.stages import Stages
 from subdiff._loop.step import Attempt
+from subdiff._probing import couples_nodes
 from subdiff._types import Array
 from subdiff._workspace import Workspace
 from subdiff.errors import warn_accuracy
-from subdiff.nonlinearities.pointwise import couples_nodes
 from subdiff.solvers.base import least_shift, times_jacobian
 
 logger = logging.getLogger("subdiff")

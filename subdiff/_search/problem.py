@@ -12,9 +12,9 @@ import numpy as np
 
 from subdiff import _checks as check
 from subdiff import _data
-from subdiff._callbacks import may_read
 from subdiff._loop.equation import Equation
 from subdiff._loop.trajectory import kept_velocity
+from subdiff._probing import may_read
 from subdiff._search.moments import telling
 from subdiff._types import Array, Coordinates, SpaceData, Values
 from subdiff.errors import ArgumentError, held_warnings

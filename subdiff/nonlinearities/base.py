@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from subdiff._callbacks import may_read
+from subdiff._probing import may_read
 from subdiff._types import Array, Coordinates, Values
 from subdiff.nonlinearities.differences import by_differences
 from subdiff.nonlinearities.terms import evaluate

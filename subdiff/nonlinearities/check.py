@@ -7,10 +7,11 @@ from numpy.typing import ArrayLike
 
 from subdiff import _checks as check
 from subdiff import _labels
+from subdiff._probing import couples_nodes
 from subdiff._types import Array, Coordinates, Real
 from subdiff.errors import ArgumentError
 from subdiff.nonlinearities.base import Nonlinearity
-from subdiff.nonlinearities.pointwise import NOT_POINTWISE, couples_nodes
+from subdiff.nonlinearities.pointwise import NOT_POINTWISE
 from subdiff.nonlinearities.terms import evaluate
 
 _STEP = 1e-6  # of u: truncation, at its square, and rounding then both stay below 1e-9

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from subdiff import _checks as check
 from subdiff import _data
-from subdiff._callbacks import may_read
 from subdiff._describe import brief
+from subdiff._probing import may_read
 from subdiff._types import Array, Coordinates, Values
 from subdiff.nonlinearities.base import Nonlinearity
 

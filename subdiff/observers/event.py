@@ -12,7 +12,7 @@ import numpy as np
 
 from subdiff import _checks as check
 from subdiff import _data, _fields
-from subdiff._callbacks import may_read
+from subdiff._probing import may_read
 from subdiff._types import Array, Real
 from subdiff.errors import ArgumentError
 from subdiff.meshes.base import COMB

@@ -12,9 +12,9 @@ import numpy as np
 
 from subdiff import _checks as check
 from subdiff import _data
-from subdiff._callbacks import may_read
 from subdiff._describe import brief
 from subdiff._labels import arrange
+from subdiff._probing import may_read
 from subdiff._types import Array, Coordinates, SpaceData, TimeData, Values
 from subdiff.errors import ArgumentError, ArgumentTypeError
 from subdiff.space.axis import cut

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from subdiff._callbacks import may_read
+from subdiff._probing import may_read
 from subdiff._types import Array, Coordinates
 from subdiff.space.base import SpatialOperator
 from subdiff.space.boundary import Dirichlet, Inflow, Neumann, Outflow, Side, side_names

@@ -13,7 +13,8 @@ from typing import TypeAlias
 import numpy as np
 
 from subdiff import _checks as check
-from subdiff._callbacks import explain, may_read
+from subdiff._callbacks import explain
+from subdiff._probing import may_read
 from subdiff._types import Array, Coordinates, Values
 from subdiff.errors import ArgumentError
 from subdiff.space.seams import Seams

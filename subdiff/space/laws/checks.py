@@ -8,9 +8,9 @@ from itertools import combinations
 
 import numpy as np
 
+from subdiff._probing import couples_nodes
 from subdiff._types import Array
 from subdiff.errors import ArgumentError
-from subdiff.nonlinearities.pointwise import couples_nodes
 from subdiff.space.grids import StructuredGrid
 from subdiff.space.laws.calls import Call
 from subdiff.space.laws.transport import derivatives

@@ -9,7 +9,7 @@ import attrs
 
 from subdiff import _checks as check
 from subdiff import _data
-from subdiff._callbacks import may_read
+from subdiff._probing import may_read
 from subdiff._types import Array, Coordinates, Mask, Matrix, SpaceData, Values
 from subdiff.errors import ArgumentError
 from subdiff.space.base import MeanDiffusion, SpatialOperator, copy_with

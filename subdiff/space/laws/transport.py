@@ -11,7 +11,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from subdiff._callbacks import may_read
+from subdiff._probing import may_read
 from subdiff._types import Array, Coordinates
 from subdiff.nonlinearities.differences import SMALL, slopes
 from subdiff.space.axis import along, compact
