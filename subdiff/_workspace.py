@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import ExitStack
-from typing import Any, TypeVar
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from typing import Any, Generic, TypeVar
 
 from subdiff._types import Array
 
 T = TypeVar("T")
 _MISSING: Any = object()
+# By the identity of a part and a name: a weak reference to the part, and the value.
+_OF_PARTS: ContextVar[dict[tuple[int, str], tuple[object, Any]] | None] = ContextVar(
+    "of parts", default=None
+)
 
 
 class Workspace:
@@ -36,3 +42,40 @@ class Workspace:
         """Let go of all that was cached."""
         self.cleanup.close()
         self._cache.clear()
+
+
+@contextmanager
+def one_run() -> Iterator[None]:
+    """Mark the span for which parts are taken to stay as they are; users may change them after."""
+    kept: dict[tuple[int, str], tuple[object, Any]] = {}
+    token = _OF_PARTS.set(kept)
+    try:
+        yield
+    finally:
+        _OF_PARTS.reset(token)
+        kept.clear()
+
+
+def for_this_run(
+    part: object, name: str, build: Callable[[Any], T], otherwise: Callable[[], T] | None = None
+) -> T:
+    """Return ``build(part)``, made once in a run; outside any, anew or from ``otherwise``."""
+    if (kept := _OF_PARTS.get()) is None:
+        return build(part) if otherwise is None else otherwise()
+    key = id(part), name
+    if key not in kept:
+        kept[key] = weakref.ref(part, lambda _: kept.pop(key, None)), build(part)
+    found: T = kept[key][1]
+    return found
+
+
+class run_property(Generic[T]):
+    """A cached property of a part that lasts for one run, as it rests on what users may change."""
+
+    def __init__(self, build: Callable[[Any], T]) -> None:
+        self._build = build
+
+    def __get__(self, part: object, kind: type | None = None) -> T:
+        if part is None:
+            return self  # type: ignore[return-value]
+        return for_this_run(part, self._build.__qualname__, self._build)

@@ -17,6 +17,7 @@ from subdiff._loop.notifier import Notifier
 from subdiff._loop.run import Run
 from subdiff._loop.trajectory import initial_field, kept_velocity
 from subdiff._types import Array, FilePath, SpaceData, TimeData, Values
+from subdiff._workspace import one_run
 from subdiff.caputo.base import CaputoApproximation, RunPlan
 from subdiff.errors import ArgumentError
 from subdiff.failures import StepError
@@ -132,6 +133,7 @@ class Stepper:
                 self, newton_tol=check.tolerance("newton_tol", self.newton_tol, check.LEAST_RTOL)
             )
 
+    @one_run()
     def run(
         self, u0: SpaceData, save_at: Values | None = None, du0: SpaceData | None = None
     ) -> Solution:
@@ -162,6 +164,7 @@ class Stepper:
             run.begin(u0)
         return _march(run)
 
+    @one_run()
     def resume(self, path: FilePath, save_at: Values | None = None) -> Solution:
         """Go on from a file that `Checkpoint` wrote, to the end of this stepper's mesh.
 

@@ -70,3 +70,29 @@ def test_plain_code_is_spared_the_search():
     assert not Uptake({"most": 2.0}).depends_on_time()
     found = sd.solve_ivp(lambda t, y, a: a @ y, (0, 1), [1], alpha=1, args=[-sparse.eye_array(1)])
     assert found.nfev < 1000
+
+
+class Decay(sd.SpatialOperator):
+    grid, rate = LINE, 0.0
+
+    def matrix(self):
+        return -self.rate * sparse.eye_array(21)
+
+
+class Leaky(sd.Laplacian):
+    rate = 0.0
+
+    def matrix(self):
+        return super().matrix() - self.rate * sparse.eye_array(21)
+
+
+@pytest.mark.parametrize("make", [Decay, lambda: Leaky(LINE, 1, WALL)])
+@pytest.mark.parametrize("among_species", [False, True])
+def test_an_operator_may_change_between_runs(make, among_species):
+    part = make()
+    operator = sd.Species({"a": part, "b": sd.Laplacian(LINE, 1, WALL)}) if among_species else part
+    for rate in (0.0, 5.0, 1.0):
+        vars(part)["rate"] = rate
+        final = sd.solve(operator, 1, alpha=1, t_end=1).final
+        assert final.flat[0] == pytest.approx(np.exp(-rate), rel=1e-5)
+        assert operator.apply(np.ones(operator.shape)).flat[0] == pytest.approx(-rate)

@@ -14,6 +14,7 @@ from scipy import sparse
 from subdiff import _checks as check
 from subdiff._describe import brief
 from subdiff._types import Array, Coordinates, Indices, Mask, Matrix, Shape, Values
+from subdiff._workspace import for_this_run
 from subdiff.errors import ArgumentError
 from subdiff.space.domain import Domain
 from subdiff.space.grids import Grid, RadialGrid
@@ -39,7 +40,7 @@ class SpatialOperator(ABC):
 
     @abstractmethod
     def matrix(self) -> Matrix:
-        """Return A as a SciPy sparse matrix. The result is kept, and should not amplify."""
+        """Return A as a SciPy sparse matrix. It is kept for one run, and should not amplify."""
 
     def mass(self) -> Matrix | None:
         """Return the mass matrix M, or None for the identity."""
@@ -169,12 +170,8 @@ def species_shape(operator: SpatialOperator) -> Shape:
 
 
 def matrix_of(operator: SpatialOperator) -> sparse.csr_array:
-    """Return A, checked. It is assembled once, however many runs the operator serves."""
-    kept = vars(operator)
-    if "_matrix_of" not in kept:
-        kept["_matrix_of"] = _checked(operator, "matrix", operator.matrix())
-    matrix: sparse.csr_array = kept["_matrix_of"]
-    return matrix
+    """Return A, checked. It is assembled once a run."""
+    return for_this_run(operator, "matrix", lambda a: _checked(a, "matrix", a.matrix()))
 
 
 def mass_of(operator: SpatialOperator) -> sparse.csr_array | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import cast
 
 import attrs
@@ -15,6 +15,7 @@ from subdiff import _checks as check
 from subdiff import _data
 from subdiff._memory import WORKING_FIELDS, require
 from subdiff._types import Array, Coordinates, Mask, Matrix, SpaceData
+from subdiff._workspace import run_property
 from subdiff.errors import ArgumentError, warn_accuracy
 from subdiff.space.base import (
     MeanDiffusion,
@@ -176,22 +177,22 @@ class Laplacian(SpatialOperator):
         return sparse.csr_array(sparse.diags_array(1 / self._capacities.ravel()) @ matrix)
 
     def apply(self, u: Array) -> Array:
-        if self._capacities is None or not self._unchanged:
-            return self._product(u)
-        return self._product(u) / self._capacities
+        if not self._unchanged:
+            return super().apply(u)
+        return self._product(u) if self._capacities is None else self._product(u) / self._capacities
 
-    @cached_property
+    @property
     def _unchanged(self) -> bool:
         """Whether the stencil still describes the operator, which a subclass may have altered."""
-        if type(self) in (Laplacian, AdvectionDiffusion):
-            return True
+        return type(self) in (Laplacian, AdvectionDiffusion) or self._same_as_stencil
+
+    @run_property
+    def _same_as_stencil(self) -> bool:
         same_nodes = np.array_equal(self.fixed(), Laplacian.fixed(self))
         return same_nodes and same_entries(self.matrix(), Laplacian.matrix(self))
 
     @cached_property
     def _product(self) -> Callable[[Array], Array]:
-        if not self._unchanged:
-            return partial(SpatialOperator.apply, self)
         stencil, fixing = self._stencil, self._sides_that(fix=True)
         if isinstance(stencil, WeakForm) or not all(axis.even for axis in self.grid.axes):
             return stencil.apply
@@ -273,7 +274,7 @@ class Laplacian(SpatialOperator):
     def data_tables(self) -> tuple[Table, ...]:
         return tables_in(*(side.condition.value for side in self._sides.values()))
 
-    @cached_property
+    @run_property
     def _dirichlet_data(self) -> DirichletData:
         return DirichletData(self._sides_that(fix=True), self.grid, fixed_nodes(self))
 

@@ -75,7 +75,7 @@ class Discretization:
         found: T = self._kept[build]
         return found
 
-    @property
+    @cached_property
     def matrix(self) -> sparse.csr_array:
         """A."""
         return matrix_of(self.operator)

@@ -14,6 +14,7 @@ from scipy import sparse
 from subdiff import _checks as check
 from subdiff import _data
 from subdiff._types import Array, Coordinates, Indices, Mask, Matrix, TimeData
+from subdiff._workspace import run_property
 from subdiff.errors import ArgumentError, ArgumentTypeError
 from subdiff.space.base import SpatialOperator, fixed_nodes, square_matrix
 from subdiff.space.domain import Domain, node_rows, on_fields, one_field, point_rows
@@ -165,7 +166,7 @@ class MatrixOperator(SpatialOperator):
     def fixed(self) -> Mask:
         return np.isin(np.arange(self.shape[0]), self.dirichlet_nodes)
 
-    @cached_property
+    @run_property
     def _fixed_nodes(self) -> Indices:
         return fixed_nodes(self)
 

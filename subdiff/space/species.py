@@ -11,6 +11,7 @@ from scipy import sparse
 
 from subdiff import _checks as check
 from subdiff._types import Array, Coordinates, Indices, Mask, Matrix, Values
+from subdiff._workspace import run_property
 from subdiff.errors import ArgumentError
 from subdiff.space.base import (
     MeanDiffusion,
@@ -95,7 +96,7 @@ class Species(SpatialOperator):
         identity = sparse.eye_array(self.grid.weights.size, format="csr")
         return sparse.csr_array(sparse.block_diag([identity if m is None else m for m in masses]))
 
-    @cached_property
+    @run_property
     def _unchanged(self) -> bool:
         """Whether the parts still make up the matrix, to which a subclass may have added."""
         return type(self) is Species or same_entries(self.matrix(), Species.matrix(self))
@@ -106,7 +107,7 @@ class Species(SpatialOperator):
     def mean_diffusion(self) -> MeanDiffusion | None:
         return self._mean_diffusion if self._unchanged else None
 
-    @cached_property
+    @run_property
     def _mean_diffusion(self) -> MeanDiffusion | None:
         arrays, likes = np.zeros((3, len(self.grid.shape), *[len(self._parts)] * 2)), {}
         for i, (name, part) in enumerate(self.operators.items()):
@@ -144,7 +145,7 @@ class Species(SpatialOperator):
             return None
         return np.array([np.zeros(self.grid.shape) if load is None else load for load in loads])
 
-    @cached_property
+    @run_property
     def _fixed_nodes(self) -> list[Indices]:
         return [fixed_nodes(part) for part in self._parts]
 
@@ -163,7 +164,7 @@ class Species(SpatialOperator):
             kept[:] = [(each, check.locked(self._joined(each)))]
         return kept[0][1]
 
-    @cached_property
+    @run_property
     def _constant_values(self) -> list[tuple[list[Array | float], Array]]:
         """The parts' constant data, and the one array that stands for them all."""
         return []
