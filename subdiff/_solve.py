@@ -10,8 +10,8 @@ import attrs
 
 from subdiff import _checks as check
 from subdiff._search.problem import Problem
-from subdiff._search.search import Search
-from subdiff._types import Real, SpaceData, TimeData, Values, Whole
+from subdiff._search.search import Search, resumed
+from subdiff._types import FilePath, Real, SpaceData, TimeData, Values, Whole
 from subdiff.caputo.collocation import Collocation
 from subdiff.caputo.l1 import FastL1
 from subdiff.caputo.scheme import GivenOrder
@@ -55,12 +55,12 @@ def solve(
     solver: LinearSolver | None = None,
     space_rtol: Real | None = None,
     du0: SpaceData | None = None,
+    resume: FilePath | None = None,
 ) -> Solution:
     """Solve D^α u = A u + f(u, x, t) + g(x, t) to a tolerance in time, and if asked in space.
 
     This is a `Stepper` with an `AdaptiveMesh` and a `Collocation` that suits the problem. With a
-    `Checkpoint` that is ``Collocation(alpha)`` itself, which takes more steps at the start; build
-    that stepper to resume the run.
+    `Checkpoint` that is ``Collocation(alpha)`` itself, which takes more steps at the start.
 
     Parameters
     ----------
@@ -78,6 +78,9 @@ def solve(
         The tolerance in space, for the saved fields and the recorded series; ``rtol`` is lowered to
         a tenth of it. The grid is then chosen, starting from the operator's, and all data must be
         numbers or functions. Without it, the error in space is that of the operator's grid.
+    resume : str or path, optional
+        Go on from the file that a `Checkpoint` wrote in the same call, as `Stepper.resume` does.
+        With ``space_rtol`` the grid and its estimate come from the file, and no search is made.
 
     Returns
     -------
@@ -113,6 +116,10 @@ def solve(
         solver=solver,
         observers=observers,
     )
+    if resume is not None:
+        if space_rtol is None:
+            return stepper.resume(resume, save_at)
+        return resumed(Problem(stepper, lambda plain: plain, u0, du0), resume, save_at, space_rtol)
     if space_rtol is None:
         return _tuned(stepper, mesh, alpha).run(u0, save_at, du0)
     tuned = partial(_tuned, mesh=mesh, alpha=alpha)

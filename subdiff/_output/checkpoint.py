@@ -10,7 +10,7 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import attrs
 import numpy as np
@@ -18,15 +18,17 @@ from numpy.lib import format as npy
 
 from subdiff._describe import Json, spell
 from subdiff._output.files import as_path, atomically, partial_path, patiently, writing
-from subdiff._snapshot import Snapshot
+from subdiff._snapshot import Snapshot, include, part_of
 from subdiff._types import Array, Shape
 from subdiff._version import __version__
 from subdiff.errors import CheckpointError, OutputError, SubdiffError
 from subdiff.space.base import SpatialOperator
 from subdiff.space.domain import Domain
-from subdiff.space.grids import whole_coordinates
+from subdiff.space.grids import StructuredGrid, whole_coordinates
 
 FORMAT, VERSION = "subdiff checkpoint", 1
+SEARCH = "space_rtol"  # the name under which a search leaves its notes in a run
+_NOTES = "hints/notes"
 _HEADER, _DOUBLE = "subdiff.json", np.dtype("<f8")
 _NAME_OFFSET = 30  # bytes of a ZIP archive before the name of its first member
 _SAME = 1e-12  # the relative difference that another platform's rounding may make
@@ -39,6 +41,23 @@ class Stored:
     run: str
     state: Snapshot
     fingerprint: Mapping[str, Json] | None
+
+
+@attrs.frozen(eq=False)
+class Outline:
+    """The cells of a stored run, and its notes. The oldest, and other meshes, have no edges."""
+
+    edges: tuple[Array, ...]
+    degree: int
+    notes: Snapshot
+
+
+def _cells(grid: Domain) -> Snapshot:
+    """Return what it takes to make a grid again on the same body."""
+    if not isinstance(grid, StructuredGrid):
+        return Snapshot()
+    edges = {f"edges/{k}": axis.edges for k, axis in enumerate(grid.axes)}
+    return Snapshot({"degree": np.array([float(grid.axes[0].degree)]), **edges})
 
 
 def _layout(operator: SpatialOperator) -> dict[str, Json]:
@@ -93,6 +112,8 @@ def write(
 ) -> None:
     """Write a checkpoint. Under MPI, fields pass through the root one at a time."""
     grid = operator.grid
+    state = Snapshot(dict(state.numbers), state.fields)
+    include(state, "grid", _cells(grid))
     header = {"format": FORMAT, "version": VERSION, "written_by": __version__, **about}
     header |= {"grid": _layout(operator), "numbers": [*state.numbers], "fields": [*state.fields]}
     with ExitStack() as stack:
@@ -123,15 +144,53 @@ def _write_header(member: IO[bytes], shape: Shape) -> None:
 def reading(path: object, operator: SpatialOperator, scheme: Json) -> Iterator[Stored]:
     """Yield the stored run; errors in the block get the path too."""
     file = as_path(path)
-    try:
+    with _naming(file):
         yield _read(file, operator, scheme)
+
+
+@contextmanager
+def outlining(path: object) -> Iterator[Outline]:
+    """Do as `reading` for one who does not know the grid yet."""
+    file = as_path(path)
+    with _naming(file):
+        with _opened(file) as (archive, header):
+            numbers = _read_numbers(archive, header["numbers"])
+            cells = part_of(numbers, "grid")
+            degree = int(cells.numbers["degree"].item()) if cells.numbers else 1
+        edges = tuple(part_of(cells, "edges").numbers.values())
+        yield Outline(edges, degree, part_of(numbers, _NOTES))
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
     except CheckpointError as error:
-        error.args = (f"cannot resume from path='{file}': {error}",)
+        error.args = (f"cannot resume from path='{path}': {error}",)
         raise
 
 
 def _read(path: Path, operator: SpatialOperator, scheme: Json) -> Stored:
     layout = _layout(operator)
+    with _opened(path) as (archive, header):
+        settings, state = header["settings"], _read_numbers(archive, header["numbers"])
+        remedy = "It was written with {}; resume with that."
+        _compare("scheme", header["scheme"], scheme, remedy.format(spell(settings["caputo"])))
+        if part_of(state, f"{_NOTES}/{SEARCH}").numbers:
+            remedy = (
+                "It was written with {}, on cells that space_rtol chose; repeat that call of "
+                "solve, space_rtol included, with resume=path."
+            )
+        _compare("grid", header["grid"], layout, remedy.format(spell(settings["operator"])))
+        for k, name in enumerate(header["fields"]):
+            with archive.open(f"fields/{k}.npy") as member:
+                state.fields[name] = _read_fields(member, operator.grid)
+        return Stored(str(header["run"]), state, header.get("fingerprint"))
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[zipfile.ZipFile, Any]]:
+    """Yield the archive and its header; whatever goes wrong in the block is taken for damage."""
     try:
         with zipfile.ZipFile(path) as archive:
             header = json.loads(archive.read(_HEADER))
@@ -142,27 +201,26 @@ def _read(path: Path, operator: SpatialOperator, scheme: Json) -> Stored:
                     f"it has version {header['version']}, from a newer subdiff "
                     f"({header.get('written_by')}); this one reads up to {VERSION}. Upgrade."
                 )
-            _compare("scheme", header["scheme"], scheme, spell(header["settings"]["caputo"]))
-            _compare("grid", header["grid"], layout, spell(header["settings"]["operator"]))
-            state = Snapshot()
-            for k, name in enumerate(header["numbers"]):
-                with archive.open(f"numbers/{k}.npy") as member:
-                    shape = _read_header(member)
-                    state.numbers[name] = (
-                        np.frombuffer(member.read(), _DOUBLE).reshape(shape).copy()
-                    )
-            for k, name in enumerate(header["fields"]):
-                with archive.open(f"fields/{k}.npy") as member:
-                    state.fields[name] = _read_fields(member, operator.grid)
-            return Stored(str(header["run"]), state, header.get("fingerprint"))
+            yield archive, header
     except (SubdiffError, MemoryError):
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
-        raise CheckpointError(f"{error.strerror}. Check the path, or start with run().") from error
+        raise CheckpointError(
+            f"{error.strerror}. Check the path, or start with run(), or with solve() and no resume."
+        ) from error
     except Exception as error:  # damage can surface as almost any error of zipfile, json or NumPy
         raise CheckpointError(
             f"it is truncated, damaged or not a checkpoint ({error!r}). Use an earlier copy."
         ) from error
+
+
+def _read_numbers(archive: zipfile.ZipFile, names: list[str]) -> Snapshot:
+    state = Snapshot()
+    for k, name in enumerate(names):
+        with archive.open(f"numbers/{k}.npy") as member:
+            shape = _read_header(member)
+            state.numbers[name] = np.frombuffer(member.read(), _DOUBLE).reshape(shape).copy()
+    return state
 
 
 def _read_header(member: IO[bytes]) -> Shape:
@@ -188,17 +246,16 @@ def _read_fields(member: IO[bytes], grid: Domain) -> Array:
     return fields.reshape(lead + grid.shape)
 
 
-def _compare(what: str, stored: Json, ours: Json, made_with: str) -> None:
+def _compare(what: str, stored: Json, ours: Json, remedy: str) -> None:
     if isinstance(stored, dict) and isinstance(ours, dict):
         for key in stored:
             if not _same(stored[key], ours.get(key)):
                 values = "" if key == "alpha" else f" ({stored[key]} there, {ours.get(key)} here)"
                 raise CheckpointError(
-                    f"the {what} does not match the stepper's in its {key}{values}. It was written "
-                    f"with {made_with}; resume with that."
+                    f"the {what} does not match the stepper's in its {key}{values}. {remedy}"
                 )
     elif not _same(stored, ours):
-        raise CheckpointError(f"the {what} does not match. It was written with {made_with}.")
+        raise CheckpointError(f"the {what} does not match. {remedy}")
 
 
 def _same(a: Json, b: Json) -> bool:

@@ -67,6 +67,7 @@ class Outputs:
         times, recorded = (np.setdiff1d(np.concatenate(each), 0.0) for each in (saved, series))
         choice = np.linspace(0, len(times) - 1, min(len(times), _MOST_ASKED)).round().astype(int)
         self.asked: Array = times[choice]
+        self.times: Array = np.union1d(times, recorded)
         self._recorded, self._t_end = recorded, t_end
         self.first = float(min(times[0], recorded[0]))
         if any(o.at is None and not isinstance(o, ErrorNorm) for o in scheduled):

@@ -10,11 +10,14 @@ from __future__ import annotations
 
 import logging
 import math
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import attrs
+import numpy as np
 
+from subdiff._output import checkpoint
 from subdiff._search.invasion import ahead_of_fronts
 from subdiff._search.layout import Layout
 from subdiff._search.outputs import Difference, Outputs, Trial, trimmed
@@ -22,12 +25,15 @@ from subdiff._search.problem import Problem
 from subdiff._search.refinement import HIGHEST_DEGREE, refined
 from subdiff._search.start import first_layout
 from subdiff._search.steps import Replay, sketch_mesh
+from subdiff._search.verdict import Verdict
 from subdiff._search.watch import Watch
-from subdiff._types import Values
+from subdiff._types import FilePath, Values
 from subdiff.caputo.base import CaputoApproximation
-from subdiff.errors import Held, held_warnings, warn_accuracy
+from subdiff.errors import CheckpointError, Held, held_warnings, warn_accuracy
 from subdiff.failures import StepError
 from subdiff.solution import Solution
+from subdiff.space.grids import regridded
+from subdiff.stepper import Stepper
 
 logger = logging.getLogger("subdiff")
 
@@ -43,6 +49,67 @@ _PATIENCE = 2  # comparisons that may fail to halve the estimate
 # The steps of a sketch without and with a reaction, and the most if that is too fast for them.
 _SKETCH_STEPS, _SKETCH_STEPS_REACTING, _MOST_SKETCH_STEPS = 12, 48, 800
 _TRIM = 3.0  # times the tolerance: an entry that no grid was sought for is kept up to this error
+
+
+def resumed(problem: Problem, path: FilePath, save_at: Values | None, tolerance: float) -> Solution:
+    """Go on with the last run of a search, from its checkpoint."""
+    with checkpoint.outlining(path) as outline:
+        if (verdict := Verdict.from_notes(outline.notes)) is None:
+            raise CheckpointError(
+                "it holds no grid that space_rtol chose. Leave space_rtol out, and give the "
+                "operator on the grid of the stored run; or leave resume out, to start anew."
+            )
+        ours = [[axis.low, axis.high] for axis in problem.grid.axes]
+        if (stored := [edges[[0, -1]].tolist() for edges in outline.edges]) != ours:
+            raise CheckpointError(
+                f"its grid has the bounds {stored}, and the operator's {ours}; use the former."
+            )
+    stepper = problem.on(regridded(problem.grid, outline.edges, outline.degree))[0]
+    outputs = Outputs(stepper.observers, save_at, float(stepper.mesh.times[-1]))
+    if (others := np.setdiff1d(outputs.times, verdict.covered)).size:
+        solution = stepper.resume(path, save_at)
+        warn_accuracy(
+            f"the grid of resume='{path}' was chosen for other times than t={others[0]:g}, so "
+            f"space_rtol={tolerance:g} may be missed, and space_error is None. Leave resume out to "
+            "have a grid chosen for this run."
+        )
+        return solution
+    with _without_grid_warnings():
+        solution = stepper.resume(path, save_at)
+    remedy = "Its grid cannot change; loosen space_rtol, or leave resume out."
+    return _judged(solution, stepper, verdict.difference, tolerance, remedy)
+
+
+@contextmanager
+def _without_grid_warnings() -> Iterator[None]:
+    held: list[Held] = []
+    try:
+        with held_warnings() as held:
+            yield
+    finally:
+        _release(held)
+
+
+def _release(held: list[Held]) -> None:
+    for warning in held:
+        if not warning.of_grid:  # of that, the estimate knows better
+            warn_accuracy(warning.message)
+
+
+def _judged(
+    solution: Solution, stepper: Stepper, difference: Difference, tolerance: float, remedy: str
+) -> Solution:
+    """Return a solution with its estimate, and warn if that misses the tolerance."""
+    if not difference.size <= tolerance:
+        warn_accuracy(
+            f"space_rtol={tolerance:g} was not reached with {math.prod(solution.grid.shape):,} "
+            f"nodes: on the best grid, of shape {solution.grid.shape}, the error is estimated at "
+            f"{difference.size:.1e}, in {difference.place}. {remedy}"
+        )
+    solution = trimmed(solution, difference, _TRIM * max(tolerance, difference.size))
+    # No two runs can tell an error in space that is smaller than the one in time.
+    least = getattr(stepper.mesh.step_controller(), "rtol", 0.0)
+    return attrs.evolve(solution, space_error=max(difference.size, least))
 
 
 class Search:
@@ -67,27 +134,19 @@ class Search:
             layout = self._sketched(ahead_of_fronts(self._problem, layout, self._tolerance))
         trial, difference, held = self._best(layout)
         solution = trial.solution
-        try:
-            if solution is None or not self._outputs.only_recorders:
-                with held_warnings() as held:
-                    stepper, u0, du0 = self._problem.on(trial.layout.grid())
-                    solution = stepper.run(u0, self._save_at, du0)
-        finally:
-            for warning in held:
-                if not warning.of_grid:  # of that, the estimate knows better
-                    warn_accuracy(warning.message)
-        if not difference.size <= self._tolerance:
-            warn_accuracy(
-                f"space_rtol={self._tolerance:g} was not reached within the limit of "
-                f"{trial.layout.most_nodes:,} nodes: on the best grid, of shape "
-                f"{solution.grid.shape}, the error is estimated at {difference.size:.1e}, in "
-                f"{difference.place}. The solution may jump there, or have a layer that the cells "
-                "cannot follow. Loosen space_rtol, smooth the data, or ask for later times."
-            )
-        solution = trimmed(solution, difference, _TRIM * max(self._tolerance, difference.size))
-        # No two runs can tell an error in space that is smaller than the one in time.
-        least = getattr(trial.stepper.mesh.step_controller(), "rtol", 0.0)
-        return attrs.evolve(solution, space_error=max(difference.size, least))
+        if solution is not None and self._outputs.only_recorders:
+            _release(held)
+        else:
+            with _without_grid_warnings():
+                stepper, u0, du0 = self._problem.on(trial.layout.grid())
+                observers = [*stepper.observers, Verdict(difference, self._outputs.times)]
+                solution = attrs.evolve(stepper, observers=observers).run(u0, self._save_at, du0)
+        remedy = (
+            "The solution may jump there, or have a layer that cells within the limit of "
+            f"{trial.layout.most_nodes:,} nodes cannot follow. Loosen space_rtol, smooth the data, "
+            "or ask for later times."
+        )
+        return _judged(solution, trial.stepper, difference, self._tolerance, remedy)
 
     def _try(
         self, layout: Layout, hopeless: float, save_at: Values | None, **changes: Any

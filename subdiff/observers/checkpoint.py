@@ -27,7 +27,7 @@ class _LastWrite:
 
 @attrs.frozen(slots=False, eq=False)
 class Checkpoint(Observer):
-    """Saves the whole state of a run, history included, for `Stepper.resume`.
+    """Saves the whole state of a run, history included, for `Stepper.resume` or `solve`.
 
     It writes on its schedule, and when the run ends, is stopped or reaches ``max_steps``; not after
     other errors or Ctrl-C. Each write replaces the last atomically, so a kill or a full disk leaves
