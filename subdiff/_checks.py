@@ -102,6 +102,12 @@ def instance(name: str, value: T, kind: type, example: str) -> T:
     return value
 
 
+def flag_or_none(name: str, value: object) -> None:
+    """Raise unless the value is True, False or None."""
+    if not (value is None or isinstance(value, bool | np.bool_)):
+        raise ArgumentTypeError(f"{name} must be True, False or None, got {show(value)}.")
+
+
 def function(name: str, value: T, call: str) -> T:
     """Return the value if it can be called."""
     if not callable(value):

@@ -13,12 +13,12 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache, partial
 from types import CodeType, FunctionType, MemberDescriptorType, ModuleType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from subdiff import _checks as check
-from subdiff._types import Array, Shape
+from subdiff._types import Array, Mask, Shape
 
 T = TypeVar("T")
 Decide = Callable[[bool], float]
@@ -38,6 +38,14 @@ _FLAT = 1e-3
 # Less may come from an iteration inside f that ends when all nodes have converged.
 _OF_CHANGE, _OF_SIZE = 1e-4, 1e-7
 _FIRST, _SECOND = (0.1, 0.4), (0.7, 1.0)  # shares of the nudge, apart from 0 and from each other
+
+# Trial values of a flux's variables lie within so many decades of 1, with either sign.
+_DECADES = 1, 3, 12
+TRIAL_VALUES = 2003  # of each kind; a prime, so that no axis of a grid repeats them
+LONG_STEP = 2.0**100  # beside which any constant term vanishes, and by which division is exact
+_LINEAR = 1e-13  # of the sum of the terms' magnitudes: what rounding leaves
+_ARITHMETIC = frozenset({"add", "subtract", "negative", "positive", "multiply", "divide"})
+_LOOKUPS = frozenset({"interp", "searchsorted", "digitize", "clip", "piecewise"})
 
 
 def may_read(function: Callable[..., object], position: int, *arguments: object) -> bool:
@@ -209,3 +217,61 @@ def _attempt(f: Callable[[Array], Array | float], u: Array) -> Array:
         values = f(check.locked(u))
         return np.where(np.isfinite(values), values, np.nan)
     return np.full(u.shape, np.nan)
+
+
+def _trials(shape: Shape) -> Iterator[Array]:
+    random = np.random.default_rng(0)
+    for decades in _DECADES:
+        signs, powers = random.uniform(-1, 1, (2, TRIAL_VALUES))
+        yield np.resize(np.sign(signs) * 10 ** (decades * powers), shape)
+
+
+def dependence(f: Callable[[Array], Array], shape: Shape, outputs: int) -> Mask:
+    """Tell at [i, j] whether row i of a pointwise f is seen to depend on row j of its argument.
+
+    What cannot be tried counts as a dependence.
+    """
+    depends = np.zeros((outputs, shape[0]), bool)
+    for trial in _trials(shape):
+        before = _attempt(f, trial.copy())[:outputs]
+        for j, row in enumerate(trial):
+            moved = trial.copy()
+            moved[j] = -0.7 / row
+            after = _attempt(f, moved)[:outputs]
+            differs = (before != after) & ~(np.isnan(before) & np.isnan(after))
+            depends[:, j] |= differs.reshape(outputs, -1).any(axis=1) | np.isnan(before).all()
+    return depends
+
+
+def seems_linear(f: Callable[[Array], Array], shape: Shape) -> bool:
+    """Tell whether a pointwise f looks like a constant plus constants times its rows."""
+    offset, slopes = _attempt(f, np.zeros(shape)), []
+    for j in range(shape[0]):
+        far = np.zeros(shape)
+        far[j] = LONG_STEP
+        slopes.append((_attempt(f, far) - offset) / LONG_STEP)
+    for trial in _trials(shape):
+        with np.errstate(all="ignore"):
+            terms = [offset, *(slope * row for slope, row in zip(slopes, trial, strict=True))]
+            error = np.abs(_attempt(f, trial) - sum(terms))
+            if not (error <= _LINEAR * np.abs(terms).sum(axis=0)).all():
+                return False
+    return _only_arithmetic(f, trial)
+
+
+def _only_arithmetic(f: Callable[[Array], Array], trial: Array) -> bool:
+    """Tell whether f is seen to compare or look up nothing, which rules out a narrow window."""
+    seen: set[str] = set()
+
+    class Traced(np.ndarray):
+        def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+            seen.add(ufunc.__name__)
+            options.pop("out", None)
+            result = getattr(ufunc, method)(*map(np.asarray, inputs), **options)
+            return result.view(Traced) if isinstance(result, np.ndarray) else result
+
+        def __array_function__(self, function: Any, *rest: Any) -> Any:
+            seen.update(_LOOKUPS & {function.__name__})
+            return super().__array_function__(function, *rest)
+
+    return bool(np.isfinite(_attempt(f, trial.view(Traced))).all()) and seen <= _ARITHMETIC

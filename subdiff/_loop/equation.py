@@ -11,6 +11,7 @@ import numpy as np
 
 from subdiff import _checks as check
 from subdiff import _data
+from subdiff._probing import changes_with
 from subdiff._types import Array, Coordinates, Mask
 from subdiff.errors import ArgumentError
 from subdiff.failures import StepError
@@ -114,6 +115,20 @@ class Equation:
         check.field("fixed_values", self.operator.fixed_values(t), self.space.fixed.shape)
         if (load := self.operator.load(t)) is not None:
             check.field("load", load, self._shape, self._lead)
+
+    def confirm(self, u: Array, times: Sequence[float]) -> None:
+        """Call the terms that seem to ignore t or x, and withdraw that belief if they do not."""
+        grid, anywhere = self.space.grid, self.space.comm.max
+        if self.nonlinearity is not None and not self.timed_reaction:
+            self.timed_reaction = bool(anywhere(changes_with(partial(self.f, u), times)))
+        if self.nonlinear is not None and not self.timed_transport:
+            self.timed_transport = changes_with(partial(self.transport, u), times)
+        axes = grid.axes if isinstance(grid, StructuredGrid) else ()
+        if self.nonlinearity is not None and (across := inner_edges(axes)):
+            seams = Seams(axes, across, self._x)
+            if changes_with(lambda s: s.mean(self._f, u, times[0]), [self._seams, seams]):
+                self._seams = seams
+                self.in_batches = False
 
     def f(self, u: Array, t: float) -> Array | float:
         """Return the nonlinearity's value."""

@@ -26,6 +26,7 @@ from subdiff._workspace import Workspace
 from subdiff.caputo.base import CaputoApproximation, ErrorLaw, RunPlan
 from subdiff.errors import ArgumentError
 from subdiff.failures import StepError
+from subdiff.meshes.base import LOOKS
 from subdiff.solvers.base import LinearSolver
 from subdiff.table import tables_in
 
@@ -92,6 +93,8 @@ class Integrator:
             warn_of_missed_peaks(tables, clock.schedule[clock.steps :])
         times = clock.next_time(), clock.t_end
         self._look(u, times[0])
+        later = [] if clock.controller is None else (t + LOOKS * (clock.t_end - t)).tolist()
+        equation.confirm(u, [times[0], *later])
         warn_of_coupling(equation, u, times, self._linearized)
         self._growth.look_ahead(u, t)
 

@@ -56,7 +56,8 @@ class Nonlinearity(ABC):
     def depends_on_time(self) -> bool:
         """Tell whether f may depend on t, so that a run must search it for pulses.
 
-        By default it does unless the code of `value` never mentions its third parameter.
+        By default it may, unless the code of `value` has no way to read its third parameter. A run
+        searches anyway if calls at a few times differ.
         """
         return may_read(self.value, 2)
 

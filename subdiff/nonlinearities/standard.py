@@ -100,6 +100,9 @@ class Reaction(Nonlinearity):
         ``f(u, x, t)``, as in `Nonlinearity.value`.
     df : callable, optional
         ``df(u, x, t)``, as in `Nonlinearity.derivative`. By default it is found by differences.
+    autonomous : bool, optional
+        Whether f is the same at all times. If not, an adaptive run searches it for pulses. By
+        default it is taken to be if its code has no way to read t, and calls confirm that.
 
     Examples
     --------
@@ -108,11 +111,13 @@ class Reaction(Nonlinearity):
 
     f: Callable[[Array, Coordinates, float], Values]
     df: Callable[[Array, Coordinates, float], Values] | None = None
+    autonomous: bool | None = attrs.field(default=None, kw_only=True)
     __repr__ = brief
 
     def __attrs_post_init__(self) -> None:
         for name, given in (("f", self.f), ("df", self.df))[: 1 + (self.df is not None)]:
             _data.keep(name, check.function(name, given, "(u, x, t)"), "u, x, t")
+        check.flag_or_none("autonomous", self.autonomous)
 
     def value(self, u: Array, x: Coordinates, t: float) -> Values:
         return self.f(u, x, t)
@@ -121,6 +126,8 @@ class Reaction(Nonlinearity):
         return super().derivative(u, x, t) if self.df is None else self.df(u, x, t)
 
     def depends_on_time(self) -> bool:
+        if self.autonomous is not None:
+            return not self.autonomous
         return type(self) is not Reaction or may_read(self.f, 2)
 
 

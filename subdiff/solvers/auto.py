@@ -72,10 +72,10 @@ def _choose(system: ShiftedSystem) -> LinearSolver:
         solver = owner.default_solver()
     elif space.banded:
         solver = BandedSolver()
-    elif space.factors is not None:
+    elif space.factors is not None or has_mean(space):
         solver = _TransformFirst(space)
     else:
-        solver = _MeanFirst(space) if has_mean(space) else _general(space)
+        solver = _general(space)
     logger.debug("linear systems go to %s", type(solver).__name__)
     return solver
 
@@ -96,20 +96,32 @@ def _jacobi(system: ShiftedSystem) -> Callable[[Vector], Vector]:
 
 
 class _TransformFirst(LinearSolver):
-    """Transforms, with the general solver standing in for a while whenever they are slow."""
+    """Transforms, with the general solver standing in for a while whenever they are slow.
+
+    They are those of the system's own operator if it has any, and else those of its mean.
+    """
 
     def __init__(self, space: Discretization) -> None:
-        self._bases, self._space = bases(space), space
+        self._space = space
+        self._last_mean: tuple[SpatialOperator, list[Basis]] | None = None
 
     @cached_property
     def _general(self) -> LinearSolver:
         return _general(self._space)
 
-    def batch_inverse(self, systems: Sequence[ShiftedSystem]) -> BatchInverse | None:
-        return self._inverse(systems) or self._general.batch_inverse(systems)
+    def _bases(self, system: ShiftedSystem) -> tuple[list[Basis], MeanDiffusion | None]:
+        if own := discretization(system).kept(bases):
+            return own, None
+        if (mean := system.operator.mean_diffusion()) is None:
+            return [], None
+        if self._last_mean is None or not _same(self._last_mean[0], mean.operator):
+            self._last_mean = mean.operator, bases(Discretization(mean.operator))
+        return self._last_mean[1], mean
 
-    def _inverse(self, systems: Sequence[ShiftedSystem]) -> BatchInverse | None:
-        return spectral_inverse(self._bases, systems)
+    def batch_inverse(self, systems: Sequence[ShiftedSystem]) -> BatchInverse | None:
+        each, mean = self._bases(systems[0])
+        inverse = spectral_inverse(each, systems, mean) if each else None
+        return inverse or self._general.batch_inverse(systems)
 
     def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
         notes = system.notes
@@ -122,28 +134,12 @@ class _TransformFirst(LinearSolver):
         return self._general.solve(system, rhs)
 
     def _attempt(self, system: ShiftedSystem, rhs: Vector) -> Vector | None:
-        return solve_in(self._bases, system, rhs, _BUDGET)
-
-
-class _MeanFirst(_TransformFirst):
-    """The same, with the transforms of an operator that is close to the true one."""
-
-    _last: tuple[SpatialOperator, list[Basis]] | None = None
-
-    def _near(self, system: ShiftedSystem) -> tuple[list[Basis], MeanDiffusion | None]:
-        if (mean := system.operator.mean_diffusion()) is None:
-            return [], None
-        if self._last is None or not _same(self._last[0], mean.operator):
-            self._last = mean.operator, bases(Discretization(mean.operator))
-        return self._last[1], mean
-
-    def _inverse(self, systems: Sequence[ShiftedSystem]) -> BatchInverse | None:
-        each, mean = self._near(systems[0])
-        return spectral_inverse(each, systems, mean) if each else None
-
-    def _attempt(self, system: ShiftedSystem, rhs: Vector) -> Vector | None:
-        each, mean = self._near(system)
-        return solve_near(each, system, rhs, _BUDGET, mean) if each else None
+        each, mean = self._bases(system)
+        if not each:
+            return None
+        if mean is None:
+            return solve_in(each, system, rhs, _BUDGET)
+        return solve_near(each, system, rhs, _BUDGET, mean)
 
 
 def _same(a: SpatialOperator, b: SpatialOperator) -> bool:

@@ -62,17 +62,13 @@ class TransformSolver(LinearSolver):
         self._bases(Discretization(operator))
 
     def _bases(self, space: Discretization) -> list[Basis]:
-        factors = space.factors
-        if factors is None or not all(axis.self_adjoint for axes in factors for axis in axes):
+        if not (found := space.kept(_self_adjoint_bases)):
             needs = _ON_A_LINE if space.banded else "a sum of one-dimensional diffusion operators"
             raise misfit(self, space.operator, needs)
-        return bases(space)
-
-    def _cached_bases(self, system: ShiftedSystem) -> list[Basis]:
-        return system.cache(Basis, lambda: self._bases(discretization(system)))
+        return found
 
     def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
-        z = solve_in(self._cached_bases(system), system, rhs, self.max_iterations)
+        z = solve_in(self._bases(discretization(system)), system, rhs, self.max_iterations)
         if z is None:
             raise ConvergenceError(
                 f"TransformSolver did not converge in {self.max_iterations} iterations, as f′ "
@@ -83,7 +79,12 @@ class TransformSolver(LinearSolver):
     def batch_inverse(self, systems: Sequence[ShiftedSystem]) -> BatchInverse | None:
         if type(self) is not TransformSolver:
             return None
-        return spectral_inverse(self._cached_bases(systems[0]), systems)
+        return spectral_inverse(self._bases(discretization(systems[0])), systems)
+
+
+def _self_adjoint_bases(space: Discretization) -> list[Basis]:
+    fits = all(axis.self_adjoint for axes in space.factors or () for axis in axes)
+    return bases(space) if fits else []
 
 
 def bases(space: Discretization) -> list[Basis]:

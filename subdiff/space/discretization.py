@@ -57,13 +57,19 @@ class Discretization:
         self.fixed, self.mass = fixed_nodes(operator), mass_of(operator)
         self._in_place: object = None  # constant Dirichlet data that the run's field meets
         self._kept: dict[object, Any] = {}
+        self.lasting = True  # whether the operator serves long enough for eigenvectors to pay
+        self._last_linearization: Discretization | None = None
 
     def like(self, operator: SpatialOperator, tame: bool) -> Discretization:
         """Return that of a linearization; if it is ``tame``, it is known to amplify nothing."""
-        other = copy.copy(self)
+        last = self._last_linearization
+        again = last is not None and last.operator is operator
+        if last is not None and again and last.lasting:
+            return last
+        other = self._last_linearization = copy.copy(self)
         shared = {name: vars(self)[name] for name in _SHARED} | {"scattered": self.scattered}
         other.__dict__ = shared | {"operator": operator, "apply": operator.apply, "_kept": {}}
-        other.__dict__["factors"] = None  # it changes too often for eigenvectors to pay
+        other.lasting = again
         if tame:
             other.__dict__["_decays_by_sums"] = np.zeros(self.count)
         return other
@@ -93,7 +99,7 @@ class Discretization:
     @cached_property
     def factors(self) -> list[list[Factor]] | None:
         """For each species, the operator of each axis, if A is the sum of these."""
-        if self.mass is not None or self.comm.distributed or self.lone:
+        if self.mass is not None or self.comm.distributed or self.lone or not self.lasting:
             return None
         given = [self.operator.axis_matrices(i) for i in range(self.count)]
         if any(matrices is None for matrices in given):

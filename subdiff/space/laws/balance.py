@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import cache, partial
 from typing import Any
 
@@ -10,11 +11,12 @@ import numpy as np
 
 from subdiff._probing import may_read
 from subdiff._types import Array, Coordinates
+from subdiff.errors import ArgumentError
 from subdiff.space.base import SpatialOperator
-from subdiff.space.boundary import Dirichlet, Inflow, Neumann, Outflow, Side, side_names
+from subdiff.space.boundary import Condition, Dirichlet, Inflow, Neumann, Outflow, Side, side_names
 from subdiff.space.diffusion import Laplacian
 from subdiff.space.grids import Grid, RadialGrid
-from subdiff.space.laws.calls import Call, Law
+from subdiff.space.laws.calls import Call, Law, Times
 from subdiff.space.laws.checks import check_forward, check_pointwise
 from subdiff.space.laws.tangent import INSIDE, Frame, Tangent, Terms
 from subdiff.space.laws.transport import AxisFlux, derivatives, with_seams
@@ -22,6 +24,9 @@ from subdiff.space.laws.walls import Wall, conditions_by_species, own_data
 from subdiff.space.species import Species
 
 _TYPICAL = 0.37  # a value of u and of its slopes at which no usual coefficient vanishes
+# A linear form is confirmed by a change of the first share of u, whose effect it must give to the
+# second share; rounding leaves some 1e-13.
+_NUDGE, _CONFIRMED = 1e-3, 1e-11
 
 
 class Balance:
@@ -48,8 +53,8 @@ class Balance:
         self._production = production and with_seams(
             Call("production", production, grid.x, self._names, None), grid, None
         )
-        moves = sum(axis.structure.depends.any(axis=(0, 2)) for axis in self._axes)
-        conditions = conditions_by_species(grid, boundary, species, np.equal(moves, 0).tolist())
+        self._immobile: set[int] = set()  # the species that have no condition, as they need none
+        conditions = conditions_by_species(grid, boundary, species, self._default_condition)
         plain = [
             {k: Neumann() if isinstance(c, Outflow | Inflow) else c for k, c in each.items()}
             for each in conditions
@@ -66,6 +71,7 @@ class Balance:
         ]
         self.timed_walls = any(may_read(function, 2) for function in functions)
         self._may_be_linear = production is None and not functions
+        self._linear: Tangent | None = None
 
         def together(parts: list[SpatialOperator]) -> SpatialOperator:
             return Species(dict(zip(species, parts, strict=True))) if species else parts[0]
@@ -91,6 +97,14 @@ class Balance:
                 if side.coefficient.any():
                     self._on_side(self._drains, side, (0, i, i), -side.coefficient)
 
+    def _default_condition(self, i: int) -> Condition:
+        """Return zero for a species that moves. That another does not, `linearized` confirms."""
+        alone = self._names < 2 and may_read(self._flux, 3)  # it may start to move later
+        if alone or any(axis.depends[i].any() for axis in self._axes):
+            return Dirichlet()
+        self._immobile.add(i)
+        return Neumann()
+
     def _on_side(self, terms: Terms, side: Side, key: tuple[int, int, int], inflow: Array) -> None:
         field = terms.get((side.axis, *key), np.zeros(self._grid.shape)).copy()
         field[side.index] += side.exposure * inflow
@@ -107,8 +121,8 @@ class Balance:
             return [values[wall.index] for values in self._at_nodes(u, node_slopes)]
         return [u[wall.index], *[np.zeros(u[wall.index].shape)] * len(self._axes)]
 
-    def rates(self, u: Array, t: float) -> Array:
-        """Return A(u, t)."""
+    def rates(self, u: Array, t: Times) -> Array:
+        """Return A(u, t), at one time or at one for each field of the batch."""
         node_slopes, total = self._node_slopes(u), None
         for axis in self._axes:
             values, *grad = axis.variables(u, node_slopes)
@@ -126,8 +140,41 @@ class Balance:
             total *= self._frame.inverse_capacities[:, None]
         return total
 
-    def linearized(self, u: Array, t: float, linear: bool = False) -> tuple[Tangent, Array | None]:
-        """Return the derivative of `rates`, and apart from it that of the production in u."""
+    def linearized(self, u: Array, t: float) -> tuple[Tangent, Array | None]:
+        """Return the derivative of `rates`, and apart from it that of the production in u.
+
+        For as long as calls confirm that the law is linear, it is one and the same exact operator.
+        """
+        if self._may_be_linear:
+            with suppress(Exception), np.errstate(all="ignore"):  # these values may be refused
+                self._linear = self._linear or self._differentiated(0 * u, t, linear=True)[0]
+            self._may_be_linear = self._linear is not None and self._confirms(self._linear, u, t)
+        if self._may_be_linear and self._linear is not None:
+            found = self._linear, None
+        else:
+            found = self._differentiated(u, t, linear=False)  # type: ignore[assignment]
+        if moving := self._immobile.intersection(i for _, _, i, _ in found[0].fluxes):
+            which = f"the species {self.data.species[min(moving)]!r}" if self._names else "u"
+            raise ArgumentError(
+                f"boundary was left out for {which}, which seemed to have no flux and so to need "
+                f"none; but at t={t:.6g} it has one. Give its condition, such as Dirichlet(0), or "
+                "Neumann(0) for a wall."
+            )
+        return found
+
+    def _confirms(self, tangent: Tangent, u: Array, t: float) -> bool:
+        """Tell whether a small change of u has the effect that an operator gives it."""
+        nodes = tuple(range(1, u.ndim))
+        sizes = np.abs(u).max(axis=nodes, keepdims=True)
+        change = _NUDGE * np.where(sizes, sizes, 1) * self._frame.scattered[:, None]
+        with suppress(Exception), np.errstate(all="ignore"):
+            both = self.rates(np.concatenate([u, u + change], axis=1), t)
+            expected = tangent.apply(change)
+            errors = np.abs(np.diff(both, axis=1) - expected).max(axis=nodes)
+            return bool((errors <= _CONFIRMED * np.abs(expected).max(axis=nodes)).all())
+        return False
+
+    def _differentiated(self, u: Array, t: float, linear: bool) -> tuple[Tangent, Array | None]:
         node_slopes, fluxes, nodal = self._node_slopes(u), Terms(), dict(self._drains)
         for axis in self._axes:
             found = axis.derivatives(axis.variables(u, node_slopes), t, linear)
@@ -161,11 +208,11 @@ class Balance:
         return Tangent(self._frame, fluxes, nodal), rates
 
     def linear_form(self) -> Tangent | None:
-        """Return the operator that the law is, if it is linear."""
-        if not (self._may_be_linear and all(axis.structure.is_linear() for axis in self._axes)):
+        """Return the operator that the law is, if it seems linear."""
+        if not (self._may_be_linear and all(axis.seems_linear() for axis in self._axes)):
             return None
         zero = np.zeros((len(self._sides), 1, *self._grid.shape))
-        return None if self.rates(zero, 0.0).any() else self.linearized(zero, 0.0, linear=True)[0]
+        return None if self.rates(zero, 0.0).any() else self._differentiated(zero, 0.0, True)[0]
 
     def outflows(self, key: str, u: Array, t: float) -> list[float]:
         """Return the flux of each species out through a side."""
@@ -190,15 +237,17 @@ class Balance:
         """Refuse a flux or a production of the wrong form. A constraint may have either sign."""
         node_slopes = self._node_slopes(u)
         self.rates(u, t)
-        for axis in self._axes:
-            check_pointwise(axis.call, axis.variables(u, node_slopes), t)
+        calls = [(axis.call, axis.variables(u, node_slopes)) for axis in self._axes]
         if self._production:
-            check_pointwise(self._production, self._at_nodes(u, node_slopes), t)
+            calls.append((self._production, self._at_nodes(u, node_slopes)))
+        for call, variables in calls:
+            check_pointwise(call, variables, t)
+            call.confirm(variables[0], variables[1:], t)
         if not constrained:
             first, dim = self._axes[0], len(self._axes)
-            calls = [Call("flux", self._flux, first.call.x, self._names, k) for k in range(dim)]
+            along = [Call("flux", self._flux, first.call.x, self._names, k) for k in range(dim)]
             variables = [first.line.values(field) for field in self._at_nodes(u, node_slopes)]
-            check_forward(calls, variables, self._grid, t)
+            check_forward(along, variables, self._grid, t)
 
     def data_functions(self, times: Sequence[float]) -> Iterator[Callable[[Coordinates], object]]:
         """Yield the flux and the production of each species for a fixed u, as functions of x."""

@@ -1,7 +1,8 @@
 """Calling a user's flux or production at a set of points, and checking what it returns.
 
 Here fields have the axes (species, batch, *points). The function is pointwise, so a batch is handed
-to it as that many times the points along the first axis.
+to it as that many times the points along the first axis. The entries of a batch may belong to
+several times, which then take turns, and each has a call of its own.
 """
 
 from __future__ import annotations
@@ -14,13 +15,14 @@ import numpy as np
 
 from subdiff import _checks as check
 from subdiff._callbacks import explain
-from subdiff._probing import may_read
-from subdiff._types import Array, Coordinates, Values
+from subdiff._probing import changes_with, may_read
+from subdiff._types import Array, Coordinates, Shape, Values
 from subdiff.errors import ArgumentError
 from subdiff.space.seams import Seams
 
 Law: TypeAlias = Callable[[Array, Sequence[Array], Coordinates, float], Values]
 """A function ``(u, grad, x, t)``."""
+Times: TypeAlias = float | Sequence[float]
 
 _UNDERSHOOT = 0.02  # of the largest value: so far below zero, u is taken for zero if it must be
 
@@ -34,25 +36,65 @@ class Call:
         self.name, self.x, self._function, self._component = name, x, function, component
         self.shape = np.broadcast_shapes(*(c.shape for c in x))
         self._lead = (species,) if species else ()
-        self.reads_x, self.seams = may_read(function, 2), Seams((), (), x)
+        self.reads_x = may_read(function, 2)
+        self._seams = self._both_sides = Seams((), (), x)
 
-    def __call__(self, u: Array, grad: Sequence[Array], t: float) -> Array:
+    def take_sides(self, seams: Seams) -> None:
+        """Take the mean of both sides of these edges, unless the function ignores x."""
+        self._both_sides = seams
+        if self.reads_x:
+            self._seams = seams
+
+    def confirm(self, u: Array, grad: Sequence[Array], t: float) -> None:
+        """Call a function that seems to ignore x on both sides of the edges, to be sure."""
+        ways = self._seams, self._both_sides
+        if not self.reads_x and changes_with(lambda way: way.mean(self.at, u, grad, t), ways):
+            self.reads_x = True
+            self._seams = self._both_sides
+
+    def __call__(self, u: Array, grad: Sequence[Array], t: Times) -> Array:
         """Return the values, which may be read-only or an array that the function uses again."""
-        values = self.seams.mean(self.at, u, grad, t)
+        values = self._seams.mean(self.at, u, grad, t)
         flat = values.ravel()
         if flat.dot(flat) < math.inf or not u.min() < 0:
             return values
         # Any scheme of high order dips below zero beside a front, where u ** 1.5 is undefined.
         least = -_UNDERSHOOT * np.abs(u).max(axis=tuple(range(1, u.ndim)), keepdims=True)
-        return self.seams.mean(self.at, np.where((least <= u) & (u < 0), 0.0, u), grad, t)
+        return self._seams.mean(self.at, np.where((least <= u) & (u < 0), 0.0, u), grad, t)
 
-    def at(self, u: Array, grad: Sequence[Array], t: float, x: Coordinates) -> Array:
+    def at(self, u: Array, grad: Sequence[Array], t: Times, x: Coordinates) -> Array:
         """Return the values at any points, of the shape that the fields have."""
-        batch, (first, *rest) = u.shape[1], u.shape[2:]
-        shape = (batch * first, *rest)
+        times = t if isinstance(t, Sequence) else (t,)
+        count, batch, first, *rest = u.shape
+        batch //= len(times)
         if batch > 1:
             x = tuple(np.concatenate([c] * batch) if len(c) > 1 else c for c in x)
-        given, *slopes = (check.locked(a.reshape(self._lead + shape)) for a in (u, *grad))
+        shape = (batch * first, *rest)
+        by_time = (
+            check.locked(
+                a.reshape(count, batch, len(times), -1)
+                .transpose(2, 0, 1, 3)
+                .reshape(len(times), *self._lead, *shape)
+            )
+            for a in (u, *grad)
+        )
+        calls = zip(times, *by_time, strict=True)
+        if len(times) == 1:
+            time, given, *slopes = next(calls)
+            return self._checked(given, slopes, x, time, shape).reshape(u.shape)
+        found = np.empty((len(times), *self._lead, *shape))
+        for k, (time, given, *slopes) in enumerate(calls):
+            found[k] = self._checked(given, slopes, x, time, shape)
+        return found.reshape(len(times), count, batch, -1).transpose(1, 2, 0, 3).reshape(u.shape)
+
+    def of_rows(self, rows: Array, t: float) -> Array:
+        """Return `at` our points, for the rows of u and of each slope in one array."""
+        u, *grad = rows.reshape(1 + len(self.x), -1, *rows.shape[1:])
+        return self.at(u, grad, t, self.x)
+
+    def _checked(
+        self, given: Array, slopes: list[Array], x: Coordinates, t: float, shape: Shape
+    ) -> Array:
         try:
             found: object = self._function(given, slopes, x, t)
         except (TypeError, ValueError) as error:
@@ -66,7 +108,7 @@ class Call:
         name = self.name
         if self._component is not None:
             found, name = self._entry(found, given), f"{name}[{self._component}]"
-        return check.field(name, found, shape, self._lead).reshape(u.shape)
+        return check.field(name, found, shape, self._lead)
 
     def _entry(self, flux: object, u: Array) -> object:
         dim = len(self.x)

@@ -11,6 +11,7 @@ from subdiff import _checks as check
 from subdiff import _data
 from subdiff._probing import may_read
 from subdiff._types import Array, Coordinates, Mask, Matrix, SpaceData, Values
+from subdiff._workspace import for_this_run, run_property
 from subdiff.errors import ArgumentError
 from subdiff.space.base import MeanDiffusion, SpatialOperator, copy_with
 from subdiff.space.boundary import Boundary, BoundaryCondition
@@ -45,6 +46,8 @@ class ConservationLaw(NonlinearOperator):
         A positive number, field or function of x, such as a porosity; or one for each species.
     species : sequence of str
         Their names, if there are several.
+    autonomous : bool, optional
+        As for `Reaction`, of the flux, the production and any `Inflow`.
 
     Examples
     --------
@@ -65,6 +68,7 @@ class ConservationLaw(NonlinearOperator):
     )
     capacity: SpaceData = attrs.field(default=1.0, kw_only=True)
     _species: Sequence[str] = attrs.field(default=(), kw_only=True, alias="species")
+    autonomous: bool | None = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.grid, StructuredGrid):
@@ -85,6 +89,7 @@ class ConservationLaw(NonlinearOperator):
                 f'species must be a list of different names, such as ("c", "mu"); '
                 f"got {check.show(self._species)}."
             )
+        check.flag_or_none("autonomous", self.autonomous)
         boundary = self.boundary
         check.store(
             self,
@@ -103,8 +108,15 @@ class ConservationLaw(NonlinearOperator):
         extra = {} if self.production is None else {"production": self.production}
         return {"flux": self.flux, **extra}
 
-    @cached_property
+    @property
     def _balance(self) -> Balance:
+        return for_this_run(self, "balance", ConservationLaw._build, lambda: self._between_runs)
+
+    @cached_property
+    def _between_runs(self) -> Balance:
+        return self._build()
+
+    def _build(self) -> Balance:
         parts = self.flux, self.production, self.boundary, self.capacity
         return Balance(self.grid, *parts, self.species)
 
@@ -115,46 +127,45 @@ class ConservationLaw(NonlinearOperator):
         return self._balance.rates(self._batch(u), t).reshape(u.shape)
 
     def evaluate_each(self, fields: Array, times: Sequence[float]) -> Array:
-        if fields.size > _AT_ONCE or self.depends_on_time():
+        if fields.size > _AT_ONCE or type(self).evaluate is not ConservationLaw.evaluate:
             return super().evaluate_each(fields, times)
         stack = fields.reshape(len(fields), -1, *self.grid.shape).swapaxes(0, 1)
-        return self._balance.rates(stack, times[0]).swapaxes(0, 1).reshape(fields.shape)
+        return self._balance.rates(stack, times).swapaxes(0, 1).reshape(fields.shape)
 
     def linearize(self, u: Array, t: float) -> Matrix | Linearization:
         tangent, rates = self._balance.linearized(self._batch(u), t)
         return Linearization(tangent, rates if rates is None or self.species else rates[0, 0])
 
     def depends_on_time(self) -> bool:
-        return self._timed
-
-    @cached_property
-    def _timed(self) -> bool:
+        if self.autonomous is not None:
+            return not self.autonomous
         own = any(may_read(function, 3) for function in self._functions.values())
-        return (
-            own or self._balance.timed_walls or type(self).evaluate is not ConservationLaw.evaluate
-        )
+        altered = type(self).evaluate is not ConservationLaw.evaluate
+        return own or altered or self._balance.timed_walls
 
-    def is_linear(self) -> bool:
-        return self._linear is not None
-
-    @cached_property
+    @run_property
     def _linear(self) -> SpatialOperator | None:
+        """What `matrix` and its like describe. A run uses them only if `is_linear` is declared."""
         return None if self.depends_on_time() else self._balance.linear_form()
 
     def check(self, u: Array, t: float, algebraic: Sequence[bool]) -> None:
         self._balance.check(self._batch(u), t, any(algebraic))
 
     def matrix(self) -> Matrix:
-        return super().matrix() if self._linear is None else self._linear.matrix()
+        linear = self._linear
+        return super().matrix() if linear is None else linear.matrix()
 
     def apply(self, u: Array) -> Array:
-        return super().apply(u) if self._linear is None else self._linear.apply(u)
+        linear = self._linear
+        return super().apply(u) if linear is None else linear.apply(u)
 
     def axis_matrices(self, species: int) -> Sequence[Matrix] | None:
-        return None if self._linear is None else self._linear.axis_matrices(species)
+        linear = self._linear
+        return None if linear is None else linear.axis_matrices(species)
 
     def mean_diffusion(self) -> MeanDiffusion | None:
-        return None if self._linear is None else self._linear.mean_diffusion()
+        linear = self._linear
+        return None if linear is None else linear.mean_diffusion()
 
     def capacity_field(self) -> Array | None:
         return self._balance.data.capacity_field()

@@ -38,6 +38,11 @@ class Frame:
         self._patterns: dict[object, tuple[Indices, Indices, Indices]] = {}
 
     @cached_property
+    def scattered(self) -> Array:
+        """Values in [-1, 1] with no pattern, for each species at each node."""
+        return np.random.default_rng(0).uniform(-1, 1, (self.count, *self.grid.shape))
+
+    @cached_property
     def node_slopes(self) -> list[sparse.csr_array]:
         """For each axis, the matrix of the derivative at the nodes."""
         shape = (math.prod(self.grid.shape),) * 2

@@ -6,33 +6,32 @@ others. Fields have the axes (species, batch, *grid), as in `Call`.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
 import numpy as np
 
-from subdiff._probing import may_read
-from subdiff._types import Array, Coordinates
+from subdiff._probing import LONG_STEP, TRIAL_VALUES, dependence, seems_linear
+from subdiff._types import Array, Coordinates, Mask, Shape
 from subdiff.nonlinearities.differences import SMALL, slopes
 from subdiff.space.axis import along, compact
 from subdiff.space.calculus import Calculus
 from subdiff.space.grids import StructuredGrid, degree_of
-from subdiff.space.laws.calls import Call, Law
-from subdiff.space.laws.structure import LONG_STEP, Structure
-from subdiff.space.laws.upwind import fitted_flux
+from subdiff.space.laws.calls import Call, Law, Times
+from subdiff.space.laws.upwind import carried_species, fitted_flux
 from subdiff.space.seams import Seams, inner_edges
 
 Pointwise = Callable[[Array, Sequence[Array]], Array]
 Derivatives = dict[tuple[int, int, int], Array]
 """Those that are not zero, by (slot, i, j)."""
 
-_TIMES = 0.37, 41.0  # at which a flux that reads t is tried, for want of knowing the run's
+_NUDGE = 1e-6  # of u: by so much two nodes are moved apart, to see whether a flow would carry it
 
 
 def with_seams(call: Call, grid: StructuredGrid, but: int | None) -> Call:
-    """Have a call that reads x take both sides of the edges, but along one axis."""
-    if call.reads_x:
-        call.seams = Seams(grid.axes, inner_edges(grid.axes, but), call.x)
+    """Have a call take both sides of the edges, but along one axis."""
+    call.take_sides(Seams(grid.axes, inner_edges(grid.axes, but), call.x))
     return call
 
 
@@ -41,7 +40,7 @@ class AxisFlux:
 
     def __init__(self, grid: StructuredGrid, k: int, flux: Law, species: int) -> None:
         self.k, self.line, self._grid = k, Calculus(grid.axes, k), grid
-        self._count, self._timed = max(species, 1), may_read(flux, 3)
+        self._count = max(species, 1)
         points, lengths = (
             self.line.at_points(along(values, k, len(grid.shape)))
             for values in (grid.axes[k].faces(), grid.axes[k].lengths())
@@ -51,56 +50,61 @@ class AxisFlux:
         self.call = with_seams(Call("flux", flux, x, species, k), grid, k)
         self._half_lengths = lengths / 2
 
-    @cached_property
-    def structure(self) -> Structure:
-        """What it depends on."""
-        return Structure(self.call, self.k, self._count, _TIMES if self._timed else _TIMES[:1])
+    @property
+    def _trial_shape(self) -> Shape:
+        batch = -(-TRIAL_VALUES // math.prod(self.call.shape))
+        return (1 + len(self.call.x)) * self._count, batch, *self.call.shape
 
     @cached_property
-    def _columns(self) -> Array:
-        """Which slots of which species count. What is absent at one time may come at another."""
-        return np.asarray(self.structure.depends.any(axis=1) | self._timed)
+    def depends(self) -> Mask:
+        """Whether the flux of the species i is seen to depend on a slot of j, at [i, slot, j]."""
+        found = dependence(partial(self.call.of_rows, t=0.0), self._trial_shape, self._count)
+        return found.reshape(self._count, -1, self._count)
+
+    def seems_linear(self) -> bool:
+        """Tell whether the flux looks like a constant plus constants times its variables."""
+        return seems_linear(partial(self.call.of_rows, t=0.0), self._trial_shape)
 
     @cached_property
-    def across(self) -> list[int]:
-        """The other axes along which it needs the slopes."""
-        return [m for m, used in enumerate(self._columns[1:]) if used.any() and m != self.k]
-
-    @cached_property
-    def _carried(self) -> list[int]:
+    def _fitted(self) -> list[int]:
+        """The species whose flux is fitted. Either way the user's flux is discretized."""
         if degree_of(self._grid) > 1:
             return []
-        slopes_of = self.structure.depends[1 + self.k]
+        if self._count == 1:
+            return [0]
         # A species may diffuse through another: one that it drives in turn, as in an equation of
-        # fourth order, or one with no flux, such as a pressure head. Then there is no flow.
-        still = ~self.structure.depends.any(axis=(0, 2))
+        # fourth order, or one with no flux, such as a pressure head. Fitting would take that for
+        # a flow with no diffusion, and fall to the first order.
+        slopes_of, still = self.depends[:, 1 + self.k], ~self.depends.any(axis=(1, 2))
         partners = (slopes_of & (slopes_of.T | still)).any(axis=1) & ~slopes_of.diagonal()
-        return np.flatnonzero((self.structure.carried | self._timed) & ~partners).tolist()
+        return np.flatnonzero(~partners).tolist()
 
     def variables(self, u: Array, node_slopes: Callable[[int], Array]) -> list[Array]:
-        """Return u and its slopes at the points; zero for slopes that the flux does not use."""
-        differences = self.line.differences(u)
-        found = [self.line.values(u, differences)]
-        for m in range(len(self._grid.shape)):
-            if m == self.k:
-                found.append(self.line.slopes(differences))
-            elif m in self.across:
-                found.append(self.line.values(node_slopes(m)))
-            else:
-                found.append(np.zeros(differences.shape))
-        return found
+        """Return u and its slopes at the points."""
+        line, differences = self.line, self.line.differences(u)
+        slopes = (
+            line.slopes(differences) if m == self.k else line.values(node_slopes(m))
+            for m in range(len(self._grid.shape))
+        )
+        return [line.values(u, differences), *slopes]
 
-    def flux(self, u: Array, grad: Sequence[Array], t: float) -> Array:
+    def flux(self, u: Array, grad: Sequence[Array], t: Times) -> Array:
         """Return the numerical flux."""
-        if not self._carried:
-            return self.call(u, grad, t)
-        return fitted_flux(self.call, u, grad, t, self.k, self._half_lengths, self._carried)
+        return fitted_flux(self.call, u, grad, t, self.k, self._half_lengths, self._fitted)
 
     def derivatives(self, variables: list[Array], t: float, linear: bool) -> Derivatives:
         """Return those of the numerical flux."""
-        columns = self._columns.copy()
-        columns[1 + self.k, self._carried] = True
-        return derivatives(partial(self.flux, t=t), variables, self._grid, columns, linear)
+        fitted = self._fitted
+        if fitted and not linear:  # most fluxes carry nothing, and then need a quarter of the calls
+            u, *grad = variables
+            sizes = np.abs(u).max(axis=tuple(range(1, u.ndim)), keepdims=True)
+            grad[self.k] = grad[self.k] + _NUDGE * np.where(sizes, sizes, 1) / self._half_lengths
+            fitted = carried_species(self.call, u, grad, t, self.k, self._half_lengths, fitted)
+        flux = partial(
+            fitted_flux, self.call, t=t, k=self.k, half_lengths=self._half_lengths, species=fitted
+        )
+        columns = np.ones((len(variables), self._count), bool)
+        return derivatives(flux, variables, self._grid, columns, linear)
 
 
 def derivatives(

@@ -13,9 +13,7 @@ from subdiff._types import Array, Coordinates, Values
 from subdiff.errors import ArgumentError
 from subdiff.space.boundary import (
     Condition,
-    Dirichlet,
     Inflow,
-    Neumann,
     Outflow,
     Robin,
     Side,
@@ -23,15 +21,18 @@ from subdiff.space.boundary import (
     sides_of,
 )
 from subdiff.space.grids import StructuredGrid
-from subdiff.space.laws.calls import Call, Law
+from subdiff.space.laws.calls import Call, Law, Times
 from subdiff.table import Table
 
 
 def conditions_by_species(
-    grid: StructuredGrid, boundary: object, species: tuple[str, ...], still: Sequence[bool]
+    grid: StructuredGrid,
+    boundary: object,
+    species: tuple[str, ...],
+    default: Callable[[int], Condition],
 ) -> list[dict[str, Condition]]:
-    """Return the condition of each species on each side; those that are ``still`` need none."""
-    count = len(still)
+    """Return the condition of each species on each side, or else the ``default`` for its number."""
+    count = max(len(species), 1)
     if isinstance(boundary, Mapping) and species and set(boundary) == set(species):
         boundary = [boundary[name] for name in species]
     found = []
@@ -39,8 +40,7 @@ def conditions_by_species(
         own = _entry("boundary", boundary, i, count)
         if isinstance(own, Mapping):
             own = {k: _entry(f"boundary[{k!r}]", c, i, count) for k, c in own.items()}
-        default = dict.fromkeys(sides_of(grid), Neumann() if still[i] else Dirichlet())
-        each = assign(grid, default if own is None else own)
+        each = assign(grid, {k: default(i) for k in sides_of(grid)} if own is None else own)
         found.append({k: _of_species(c, i, len(species), len(grid.shape)) for k, c in each.items()})
     return found
 
@@ -116,7 +116,7 @@ class Wall:
         """Whether the slopes of the other species count."""
         return isinstance(self._condition, Outflow)
 
-    def inflow(self, u: Array, grad: Sequence[Array], t: float) -> Array:
+    def inflow(self, u: Array, grad: Sequence[Array], t: Times) -> Array:
         """Return the inflow of this species, given all of them on the side."""
         if isinstance(self._condition, Inflow):
             return np.asarray(self._call(u, grad, t)[self.species])
