@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -65,6 +66,19 @@ class Held(NamedTuple):
 
 
 _HELD: ContextVar[list[Held] | None] = ContextVar("held", default=None)
+_SAID: ContextVar[set[str] | None] = ContextVar("said", default=None)
+# A number that is no part of a name, as it is in "events[0]" or "p1".
+_NUMBER = re.compile(r"(?<![\w\[])[-+]?\d+(\.\d*)?(e[-+]?\d+)?")
+
+
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """Drop the warnings of a run that differ from an earlier one in their numbers only."""
+    token = _SAID.set(set())
+    try:
+        yield
+    finally:
+        _SAID.reset(token)
 
 
 @contextmanager
@@ -78,11 +92,21 @@ def held_warnings() -> Iterator[list[Held]]:
         _HELD.reset(token)
 
 
+def _gist(message: str) -> str:
+    return _NUMBER.sub("", message)
+
+
 def warn_accuracy(message: str, *, of_grid: bool = False) -> None:
-    """Issue an `AccuracyWarning` at the user's line that led here."""
+    """Issue an `AccuracyWarning` at the user's line that led here, unless the run has done so."""
+    gist = _gist(message)
     if (held := _HELD.get()) is not None:
-        held.append(Held(message, of_grid))
+        if all(_gist(earlier.message) != gist for earlier in held):
+            held.append(Held(message, of_grid))
         return
+    if (said := _SAID.get()) is not None:
+        if gist in said:
+            return
+        said.add(gist)
     level, frame = 1, inspect.currentframe()
     while frame is not None and is_ours(frame):
         level, frame = level + 1, frame.f_back

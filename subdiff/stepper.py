@@ -19,7 +19,7 @@ from subdiff._loop.trajectory import initial_field, kept_velocity
 from subdiff._types import Array, FilePath, SpaceData, TimeData, Values
 from subdiff._workspace import one_run
 from subdiff.caputo.base import CaputoApproximation, RunPlan
-from subdiff.errors import ArgumentError
+from subdiff.errors import ArgumentError, each_warning_once
 from subdiff.failures import StepError
 from subdiff.meshes.base import TimeMesh
 from subdiff.nonlinearities.base import Nonlinearity
@@ -134,6 +134,7 @@ class Stepper:
             )
 
     @one_run()
+    @each_warning_once()
     def run(
         self, u0: SpaceData, save_at: Values | None = None, du0: SpaceData | None = None
     ) -> Solution:
@@ -165,6 +166,7 @@ class Stepper:
         return _march(run)
 
     @one_run()
+    @each_warning_once()
     def resume(self, path: FilePath, save_at: Values | None = None) -> Solution:
         """Go on from a file that `Checkpoint` wrote, to the end of this stepper's mesh.
 
