@@ -15,6 +15,7 @@ from subdiff._types import Array, Coordinates, Matrix, Values, Vector
 from subdiff.errors import warn_accuracy
 from subdiff.failures import ConvergenceError, StepError
 from subdiff.nonlinearities.base import Nonlinearity
+from subdiff.nonlinearities.comparison import Differences
 from subdiff.nonlinearities.differences import each_by_differences
 from subdiff.solvers.base import (
     BatchInverse,
@@ -30,7 +31,10 @@ from subdiff.space.domain import Domain
 from subdiff.space.nonlinear import NonlinearOperator
 
 _AUDIT_GROWTH = 8  # a sparse Jacobian is checked when it is asked for the 1st, 8th, 64th, ... time
-_STEP, _WRONG = 1e-6, 0.5  # of y, for that check; the share of a row that is too far off
+_WRONG = 0.5  # the share of a row of it that is too far off
+_MATTERS = (
+    0.05  # of a rate: an error of its row that is less, for a change as large as y, is harmless
+)
 _ROUNDING = 1e-13  # of a solve
 _INVERTED = 100  # components, up to which a product with the inverse beats LAPACK's call
 
@@ -78,16 +82,21 @@ class Field(Nonlinearity):
     def value_each(self, fields: Array, x: Coordinates, times: Sequence[float]) -> Array:
         return self._functions.rates(fields[..., 0], times)[..., None]
 
-    def derivative(self, u: Array, x: Coordinates, t: float) -> Array:
-        return self.derivative_each(u[None], x, [t]).squeeze(0)
-
     def derivative_each(self, fields: Array, x: Coordinates, times: Sequence[float]) -> Array:
-        if self._functions.has_jacobian:
-            return self._functions.dense_jacobians(fields[..., 0], times)[..., None]
         return each_by_differences(lambda v: self.value_each(v, x, times), fields)
 
     def depends_on_time(self) -> bool:
         return self._functions.timed
+
+
+class FieldWithJacobian(Field):
+    """The same, with the user's Jacobian in place of differences."""
+
+    def derivative(self, u: Array, x: Coordinates, t: float) -> Array:
+        return self.derivative_each(u[None], x, [t]).squeeze(0)
+
+    def derivative_each(self, fields: Array, x: Coordinates, times: Sequence[float]) -> Array:
+        return self._functions.dense_jacobians(fields[..., 0], times)[..., None]
 
 
 class SparseField(Components, NonlinearOperator):
@@ -115,11 +124,17 @@ class SparseField(Components, NonlinearOperator):
 
     def _audit(self, matrix: Any, y: Array, t: float) -> None:
         """Warn of a Jacobian that is far too large, which would hide the errors of a step."""
-        step = _STEP * (np.abs(y).max() or 1.0) * np.random.default_rng(0).uniform(-1, 1, len(y))
-        behind, here, ahead = self._functions.rates(np.array([y - step, y, y + step]), [t] * 3)
-        slack = _WRONG * (abs(matrix) @ np.abs(step)) + np.abs(ahead - 2 * here + behind)
-        slack += _STEP**2 * np.abs(here) + np.abs(ahead - behind)
-        wrong = np.flatnonzero(np.abs(matrix @ step - (ahead - behind) / 2) > slack)
+
+        def rates(v: Array) -> Array:
+            return np.asarray(self._functions.rates(v[None], [t])[0])
+
+        sizes = np.abs(y) if y.any() else np.ones(len(y))
+        direction = sizes * np.random.default_rng(0).uniform(-1, 1, len(y))
+        value, entries = rates(y), abs(matrix)
+        allowed = _WRONG * (entries @ np.abs(direction)) + _MATTERS * np.abs(value)
+        differences = Differences(rates, y, value, entries @ np.abs(y))
+        slopes, excess = differences.along(direction, matrix @ direction, allowed, search=True)
+        wrong = np.flatnonzero(excess > allowed + 2 * np.abs(slopes))
         if wrong.size:
             self._next_audit = 0
             warn_accuracy(

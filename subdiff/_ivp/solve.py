@@ -11,7 +11,7 @@ from scipy import sparse
 
 from subdiff import _checks as check
 from subdiff._ivp.functions import Clock, Functions
-from subdiff._ivp.parts import Components, Field, SparseField
+from subdiff._ivp.parts import Components, Field, FieldWithJacobian, SparseField
 from subdiff._ivp.result import DenseOutput, IvpSolution, Recorder
 from subdiff._ivp.tuning import tuned
 from subdiff._probing import may_read
@@ -268,4 +268,4 @@ def _equation(functions: Functions, jacobian: object, size: int) -> tuple[Compon
             f"y0 has {size:,} components, too many for a dense Jacobian; give jac as a sparse "
             "matrix, or as a function that returns one."
         )
-    return Components(size), Field(functions)
+    return Components(size), (Field if jacobian is None else FieldWithJacobian)(functions)

@@ -7,7 +7,7 @@ converged. No test on the corrections alone can tell the two apart.
 from __future__ import annotations
 
 import logging
-from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -19,17 +19,14 @@ from subdiff._probing import couples_nodes
 from subdiff._types import Array
 from subdiff._workspace import Workspace
 from subdiff.errors import warn_accuracy
+from subdiff.nonlinearities.comparison import Differences
+from subdiff.nonlinearities.standard import is_differenced
 from subdiff.solvers.base import least_shift, times_jacobian
 
 logger = logging.getLogger("subdiff")
 
-# Steps of the differences, relative to u. The first is clear of rounding; the second gives another
-# opinion where f turns within the first.
-_STEPS = 1e-5, 1e-11
-_SMALL = 1e-3  # of a species' largest magnitude: smaller values are stepped as if they were this
 _SLACK = 1e-6  # the relative error that an entry may have, as rounding inside f cannot be seen
-_LEFT = 0.1  # of their disagreement: the error left in the finer difference at a power's root
-_ROUNDING = 8 * np.finfo(float).eps
+_MATTERS = 0.03  # a Jacobian that leaves less than this share of an error at each iteration will do
 _STIFF = 4.0  # a Jacobian so many times the shift is large enough to hide an error
 _HARMFUL = 0.25  # of D^α u: an error of the linearization above this spoils a step
 _NOTE = "jacobian"  # in a checkpoint: which of the following has been found
@@ -41,7 +38,7 @@ class Jacobians:
 
     def __init__(self, equation: Equation, work: Workspace) -> None:
         self._equation, self._work = equation, work
-        self._warned = False
+        self._given = not (equation.nonlinearity is None or is_differenced(equation.nonlinearity))
 
     @property
     def _finding(self) -> float:
@@ -59,7 +56,7 @@ class Jacobians:
         jacobian = self._equation.jacobian(u, t)
         if jacobian.values is None or self._finding != _WRONG:
             return jacobian
-        better = corrected_jacobian(self._equation, u, t, jacobian.values)
+        better = corrected_jacobian(self._equation, u, t, jacobian.values, search=False)
         return jacobian if better is None else Jacobian(better, *self._equation.space.range(better))
 
     def for_stages(self, u: Array, z: Array, times: list[float], shared: bool) -> list[Jacobian]:
@@ -76,29 +73,57 @@ class Jacobians:
         middle = check.locked(u + z.sum(axis=0) / len(times))
         return [self.at(middle, sum(times) / len(times))] * len(times)
 
-    def found_wrong(self, u: Array, t: float) -> bool:
-        """Check the given Jacobian; tell whether this is the first time that it fails."""
-        if self._finding != _TRUSTED or self._error(u, t) is None:
+    def found_wrong(self, u: Array, t: float, shift: float | Array) -> bool:
+        """Check the Jacobian for a step; tell whether this is the first time that it fails."""
+        if self._finding != _TRUSTED:
             return False
+        for search in (False, True):  # the first is cheap, and nearly always enough
+            found = self._error(u, t, search)
+            if found is None or not self._matters(*found, u, shift):
+                return False
         pointwise = self._pointwise(u, t)
         self._work.notes[_NOTE] = np.array([_WRONG if pointwise else _NOT_POINTWISE])
-        logger.warning(
-            "at t=%g the nonlinearity's derivative (Jacobian) is too far from the true one for "
-            "Newton's method, which slows the run: %s",
-            t,
-            "differences of f stand in for it from here on. Correct it with check_derivative."
-            if pointwise
-            else "f couples nodes, which no derivative can express. Put transport in the operator.",
-        )
+        if not pointwise:
+            logger.warning(
+                "at t=%g the nonlinearity couples nodes, which no derivative (Jacobian) can "
+                "express, and that slows the run. Put transport in the operator.",
+                t,
+            )
+        elif self._given:  # else better differences take the place of ours, and nobody is to blame
+            logger.warning(
+                "at t=%g the derivative (Jacobian) that was given is too far from the true one for "
+                "Newton's method, which slows the run: differences stand in for it from here on. "
+                "Correct it, or leave it out.",
+                t,
+            )
         return True
 
-    def _error(self, u: Array, t: float) -> Array | None:
+    def _error(self, u: Array, t: float, search: bool) -> tuple[Array, Array] | None:
+        """Return the Jacobian and its error, or None if it has none."""
         given = self._equation.jacobian(u, t).values
         if given is None:
             return None
         given = given.copy()  # the nonlinearity may use its array again
-        better = corrected_jacobian(self._equation, u, t, given)
-        return None if better is None else given - better
+        better = corrected_jacobian(self._equation, u, t, given, search)
+        return None if better is None else (given, given - better)
+
+    def _matters(self, given: Array, error: Array, u: Array, shift: float | Array) -> bool:
+        """Tell whether the error E of a Jacobian J slows Newton's method, at any node.
+
+        Each iteration multiplies what is left by (shift - J)⁻¹ E. That is measured in the sizes of
+        the species, so that their units do not count. Transport, which only damps it, is left out.
+        """
+        space = self._equation.space
+        count, sizes = space.count, space.peaks(u)
+        given, error = (np.moveaxis(m.reshape(count, count, -1), -1, 0) for m in (given, error))
+        nodes = np.asarray(error.any(axis=(1, 2)))
+        try:
+            left = np.linalg.solve(np.ravel(shift) * np.eye(count) - given[nodes], error[nodes])
+        except np.linalg.LinAlgError:  # as for a constraint that the operator alone determines
+            return space.anywhere(nodes)
+        left = np.abs(left)
+        own = left.diagonal(axis1=1, axis2=2) > _MATTERS  # which needs no size
+        return space.anywhere(own | ((left @ sizes > _MATTERS * sizes) & (sizes > 0)))
 
     def _pointwise(self, u: Array, t: float) -> bool:
         space = self._equation.space
@@ -125,19 +150,24 @@ class Jacobians:
     def check_linearized(self, attempt: Attempt, a0: float | Array, z: Array) -> None:
         """Warn if a wrong Jacobian spoils a step that is linearized once, and so cannot mend it."""
         u, t = attempt.u, attempt.time(attempt.rule.nodes[0])
-        if self._warned or (error := self._error(u, t)) is None:
-            return
+        for search in (False, True):
+            found = self._error(u, t, search) if self._given else None
+            if found is None or not self._spoils(found[1], attempt, a0, z):
+                return
+        if found and self._pointwise(u, t):
+            worst = self._equation.space.peaks(found[1].reshape(-1, *u.shape)).max()
+            warn_accuracy(
+                f"at t={t:.6g} the nonlinearity's derivative (Jacobian) is off by up to "
+                f"{worst:.3g}, against a weight of {least_shift(a0):.3g}, which spoils a scheme "
+                "that linearizes once a step. Correct it with check_derivative, or pass "
+                "newton_tol=1e-10."
+            )
+
+    def _spoils(self, error: Array, attempt: Attempt, a0: float | Array, z: Array) -> bool:
         peaks = self._equation.space.peaks
         made, rate = peaks(times_jacobian(error, z).real), peaks(a0 * z + attempt.rule.history[0])
         harmful = made > _HARMFUL * np.maximum(rate, peaks(a0 * z))
-        if (harmful & ~self._equation.algebraic).any() and self._pointwise(u, t):
-            self._warned = True
-            warn_accuracy(
-                f"at t={t:.6g} the nonlinearity's derivative (Jacobian) is off by up to "
-                f"{peaks(error.reshape(-1, *u.shape)).max():.3g}, against a weight of "
-                f"{least_shift(a0):.3g}, which spoils a scheme that linearizes once a step. "
-                "Correct it with check_derivative, or pass newton_tol=1e-10."
-            )
+        return bool((harmful & ~self._equation.algebraic).any())
 
 
 def _detached(jacobian: Jacobian) -> Jacobian:
@@ -150,45 +180,31 @@ def is_stiff(jacobian: Jacobian, shift: float) -> bool:
     return max(-jacobian.low, jacobian.high) > _STIFF * shift
 
 
-def corrected_jacobian(equation: Equation, u: Array, t: float, given: Array) -> Array | None:
-    """Return the Jacobian with differences in place of its wrong entries; None if it has none.
-
-    An entry is right if it lies between the forward and the backward difference, which allows for
-    curvature and for kinks, or if the differences tend to it, as those of u³ do at 0. Where f is
-    undefined nearby, it is taken on trust.
-    """
+def corrected_jacobian(
+    equation: Equation, u: Array, t: float, given: Array, search: bool
+) -> Array | None:
+    """Return the Jacobian with differences in place of its wrong entries; None if it has none."""
     space = equation.space
-    count, shape = max(len(space.species), 1), space.grid.shape
-    entries = np.array(given).reshape(count, count, *shape)
-    fields, value = u.reshape(count, *shape), np.array(equation.f(u, t)).reshape(count, *shape)
-    noise = _ROUNDING * (np.abs(value) + (np.abs(entries) * np.abs(fields)).sum(axis=1))
-    scales, found = space.peaks(u), False
-
-    def difference(j: int, step: Array) -> Array:
-        moved = fields.copy()
-        moved[j] += step
-        # The run may never come to these values, so f has every right to refuse them.
-        with suppress(Exception):
-            changed = equation.f(check.locked(moved.reshape(u.shape)), t)
-            return np.asarray((np.reshape(changed, value.shape) - value) / (moved[j] - fields[j]))
-        return np.full(value.shape, np.nan)
-
-    for j, column in enumerate(entries.swapaxes(0, 1)):
-        size = np.maximum(np.abs(fields[j]), _SMALL * (scales[j] or scales.max() or 1.0))
-        wrong, central = np.ones(value.shape, bool), []
-        wrong.put(space.fixed, False)
-        for share in _STEPS:
-            step = share * size
-            ahead, behind = difference(j, step), difference(j, -step)
-            middle, slack = (ahead + behind) / 2, noise / step + _SLACK * np.abs(column)
-            central.append(middle)
-            slack += _LEFT * np.abs(middle - central[0])
-            wrong &= np.abs(column - middle) > np.abs(ahead - behind) / 2 + slack
-            if not space.anywhere(wrong):
-                break
-        else:
+    count, shape = space.count, space.grid.shape
+    entries, fields = np.array(given).reshape(count, count, *shape), u.reshape(count, *shape)
+    f = partial(_by_species, equation, t)
+    value, terms = f(fields), (np.abs(entries) * np.abs(fields)).sum(axis=1)
+    differences = Differences(f, fields, value, terms, space.anywhere)
+    found = False
+    for j, peak in enumerate(space.peaks(u).tolist()):
+        column = entries[:, j]
+        allowed = _SLACK * np.abs(column)
+        allowed.put(space.fixed, np.inf)
+        slopes, excess = differences.of_species(j, peak, column, allowed, search)
+        if space.anywhere(wrong := excess > allowed):
             found = True
-            np.copyto(column, central[0], where=wrong)
-    if not found or space.anywhere(np.abs(np.reshape(equation.f(u, t), value.shape) - value) > 0):
+            np.copyto(column, slopes, where=wrong)
+    if not found or space.anywhere(np.abs(f(fields) - value) > 0):
         return None  # an f that is random has no differences
     return entries.reshape(given.shape)
+
+
+def _by_species(equation: Equation, t: float, fields: Array) -> Array:
+    """Return f in a new array, for a field with an axis of species even if there is one."""
+    u = check.locked(fields.reshape(equation.space.shape))
+    return np.array(equation.f(u, t)).reshape(fields.shape)

@@ -117,11 +117,12 @@ class StepSolver:
         try:
             step = self._iterate_in_any_way(attempt)
         except StepError:
-            if not self.jacobians.found_wrong(attempt.u, t):
+            shift = Sweep(attempt.rule.weights, self.systems, self._space).least_shift
+            if not self.jacobians.found_wrong(attempt.u, t, shift):
                 raise
         else:
             stiff = is_stiff(step.jacobian, least_shift(step.shift))
-            if not (stiff and self.jacobians.found_wrong(check.locked(step.u_next), t)):
+            if not (stiff and self.jacobians.found_wrong(check.locked(step.u_next), t, step.shift)):
                 return step
         return self._iterate_in_any_way(attempt)
 

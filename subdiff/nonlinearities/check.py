@@ -11,13 +11,11 @@ from subdiff._probing import couples_nodes
 from subdiff._types import Array, Coordinates, Real
 from subdiff.errors import ArgumentError
 from subdiff.nonlinearities.base import Nonlinearity
+from subdiff.nonlinearities.comparison import Differences
 from subdiff.nonlinearities.pointwise import NOT_POINTWISE
 from subdiff.nonlinearities.terms import evaluate
 
-_STEP = 1e-6  # of u: truncation, at its square, and rounding then both stay below 1e-9
-_SMALL = 1e-3  # of the largest |u|: smaller values are stepped as if they were this
-_ROUNDING = 4e-16  # of f, in a difference
-_FINER = 0.01  # of the step: a second opinion, for points at which f is not smooth
+_STEP = 1e-7  # of u: curvature and rounding then both hide less than the default rtol
 
 
 def check_derivative(
@@ -69,33 +67,32 @@ def check_derivative(
     count = species[0] if species else 1
 
     def f(v: Array) -> Array:
+        v = v.reshape(values.shape)
         found = evaluate("the value", nonlinearity.value, v, points, time, shape, species)
-        return check.finite("the value near u", found).reshape(count, -1).copy()  # f may reuse it
+        return found.reshape(count, -1).copy()  # f may reuse it
 
     given = evaluate(
         "the derivative", nonlinearity.derivative, values, points, time, shape, species * 2
     )
     jacobian = check.finite("the derivative", given)
+    value = check.finite("the value near u", f(values))
     if couples_nodes(lambda v: f(v).reshape(v.shape), values, shape):
         raise ArgumentError(f"{type(nonlinearity).__name__} {NOT_POINTWISE}.")
     jacobian, flat = jacobian.reshape(count, count, -1), values.reshape(count, -1)
+    terms = (np.abs(jacobian) * np.abs(flat)).sum(axis=1)
+    differences = Differences(f, flat, value, terms, step=_STEP)
     worst = 0.0
     for j in range(count):
-        size = np.abs(flat[j])
-        step = np.zeros_like(flat)
-        step[j] = _STEP * np.maximum(size, _SMALL * size.max() or 1.0)
-        above, below = (f((flat + s).reshape(values.shape)) for s in (step, -step))
-        slopes = (above - below) / (2 * step[j])
-        rounding = _ROUNDING * (np.abs(above) + np.abs(below)) / step[j]
-        ahead, behind = (
-            (f((flat + s).reshape(values.shape)) - f(values)) / s[j]
-            for s in (_FINER * step, -_FINER * step)
-        )
-        # At a kink either side's slope will do, and at a power's root the differences are slow.
-        doubt = np.abs(ahead - behind) / 2 + 2 * np.abs(slopes - (ahead + behind) / 2)
-        allowed = rounding + np.maximum(doubt - 4 * rounding / _FINER, 0)
-        scale = np.maximum(np.abs(slopes), np.abs(jacobian[:, j])).max(axis=1, keepdims=True)
-        mismatch = (np.abs(slopes - jacobian[:, j]) - allowed) / np.maximum(scale, check.TINY)
+        scale = np.abs(jacobian[:, j]).max(axis=1, keepdims=True)
+        peak = np.abs(flat[j]).max()
+        slopes, excess = differences.of_species(j, peak, jacobian[:, j], rtol * scale, search=True)
+        if np.isnan(slopes).all():
+            raise ArgumentError(
+                f"the value near u={check.show(values)} is not defined on both sides, so that "
+                "there are no differences; give values inside its domain."
+            )
+        scale = np.fmax(scale, np.fmax.reduce(np.abs(slopes), axis=1, keepdims=True))
+        mismatch = excess / np.maximum(scale, check.TINY)
         i, k = np.unravel_index(mismatch.argmax(), mismatch.shape)
         worst = max(worst, float(mismatch[i, k]))
         if worst > rtol:
