@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import inspect
+import sys
 import traceback
 from collections.abc import Callable
 
 from subdiff.errors import ArgumentTypeError, is_ours, warn_accuracy
 
 # Names that mean the unknown. Others, such as v, y, rho and theta, as often mean a coordinate.
-_SOLUTION = {"u", "uh", "u_h", "c", "conc", "concentration", "temperature", "sol", "solution"}
+SOLUTION = {"u", "uh", "u_h", "c", "conc", "concentration", "temperature", "sol", "solution"}
 _MEANINGS = {"x": "the coordinates x", "t": "the time t"}
 
 _WHOLE = "It gets the values at all nodes at once, as arrays, so"
@@ -38,22 +39,52 @@ _REMEDIES = (
 )
 
 
+def _signature(function: Callable[..., object], follow_wrapped: bool) -> inspect.Signature | None:
+    try:
+        if sys.version_info >= (3, 14):  # which would evaluate names that only type checkers know
+            from annotationlib import Format
+
+            return inspect.signature(
+                function, follow_wrapped=follow_wrapped, annotation_format=Format.FORWARDREF
+            )
+        return inspect.signature(function, follow_wrapped=follow_wrapped)
+    except (TypeError, ValueError):  # some built-in functions have none
+        return None
+
+
+def signature_of(function: Callable[..., object]) -> tuple[inspect.Signature | None, bool]:
+    """Return the signature of a function, if it has one, and whether that is certain.
+
+    A wrapper need not take what the function in it does, so its own signature counts. If that is
+    ``*args``, the one within is the best guess.
+    """
+    own = _signature(function, follow_wrapped=False)
+    if own is not None and all(p.kind != p.VAR_POSITIONAL for p in own.parameters.values()):
+        return own, True
+    if inspect.isfunction(function) and hasattr(function, "__wrapped__"):
+        return signature_of(function.__wrapped__)[0], False
+    inner = _signature(function, follow_wrapped=True)
+    names = [list(signature.parameters) for signature in (own, inner) if signature is not None]
+    return inner, own is not None and names[0] == names[-1]
+
+
 def check_signature(name: str, function: Callable[..., object], call: str) -> None:
     """Raise if a function cannot be called as ``f(call)``, and warn if it seems to expect u."""
-    try:
-        signature = inspect.signature(function)
-    except (TypeError, ValueError):  # some built-in functions have none
+    signature, certain = signature_of(function)
+    if signature is None:
         return
     try:
         passed = signature.bind(*call.split(", ")).arguments
     except TypeError as error:
+        if not certain:
+            return
         raise ArgumentTypeError(
             f"{name} is called as f({call}), with x a tuple of coordinate arrays; "
             f"got a function of {signature}."
         ) from error
     for parameter, given in passed.items():
         # T is a temperature, unless it stands where the time does.
-        unknown = parameter.lower() in _SOLUTION or (parameter, given) == ("T", "x")
+        unknown = parameter.lower() in SOLUTION or (parameter, given) == ("T", "x")
         if unknown and given in _MEANINGS:
             remedy = (
                 "Put the parameters in that order"
