@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import datetime
 import math
 import numbers
 import reprlib
 from collections.abc import Mapping, Sequence, Sized
+from itertools import islice
 from typing import TypeVar
 
 import numpy as np
@@ -21,6 +23,13 @@ LEAST_RTOL = 1e-15  # a few roundings: no iteration can be asked for less
 TINY = 1e-300  # keeps a divisor from being zero, and changes no number that matters
 SAME_TIME = 1e-14  # the relative difference of two times that only rounding has made
 _SHOWN = 6  # entries of an array that a message has room for
+_PLAIN = frozenset({float, int, np.float64, np.ndarray})  # types that cannot hold a mask
+_DATED = (
+    np.timedelta64,
+    np.datetime64,
+    datetime.timedelta,
+    datetime.date,
+)  # pandas' derive from these
 
 
 def show(value: object) -> str:
@@ -40,6 +49,8 @@ def store(instance: object, **values: object) -> None:
 
 def real(name: str, value: object) -> float:
     """Return a finite real number."""
+    if type(value) is not float:
+        _refuse_dates(name, unmasked(name, value))
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -136,6 +147,31 @@ def _room_for_times(name: str, value: object) -> None:
     require(length * BYTES_PER_TIME, f"the {length:,} entries of {name}", "give fewer")
 
 
+def _is_masked(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        return not _PLAIN.issuperset(map(type, value)) and any(map(_is_masked, value))
+    return isinstance(value, np.ma.MaskedArray) and bool(np.ma.is_masked(value))
+
+
+def unmasked(name: str, value: T) -> T:
+    """Return the value if no entry of it is masked, in nested lists either."""
+    if _is_masked(value):
+        raise ArgumentError(f"{name} has masked entries; fill them first, with .filled(value).")
+    return value
+
+
+def _refuse_dates(name: str, value: object) -> None:
+    """Raise for dates and durations, whose unit NumPy would choose, or drop."""
+    each = value.flat if isinstance(value, np.ndarray) else [value]
+    if dated := [entry for entry in islice(each, _SHOWN) if isinstance(entry, _DATED)]:
+        duration = isinstance(dated[0], np.timedelta64 | datetime.timedelta)
+        kind, example = ("duration", "value") if duration else ("date", "(value - start)")
+        raise ArgumentTypeError(
+            f"{name} holds the {kind} {dated[0]}, but plain numbers are needed, in the unit of "
+            f"time of the equation; for days, give {example} / np.timedelta64(1, 'D')."
+        )
+
+
 def floats(name: str, value: object) -> Array:
     """Return real numbers as float64; the result may share memory with the value."""
     if type(value) is np.ndarray and value.dtype is FLOAT:
@@ -145,8 +181,7 @@ def floats(name: str, value: object) -> Array:
         return value.start + value.step * np.arange(count(value), dtype=np.float64)
     if isinstance(value, Mapping):
         raise ArgumentTypeError(f"{name} is a dict; give a list, in the order of the species.")
-    if np.ma.is_masked(value):
-        raise ArgumentError(f"{name} has masked entries; fill them first, with .filled(value).")
+    unmasked(name, value)
     try:
         values = np.asarray(value)
     except ValueError as error:
@@ -157,6 +192,7 @@ def floats(name: str, value: object) -> Array:
             "treat the real and imaginary parts as two species."
         )
     if values.dtype.kind not in "biuf":
+        _refuse_dates(name, values)
         raise ArgumentTypeError(f"{name} must hold real numbers, got {show(value)}.")
     return values.astype(np.float64, copy=False)
 
@@ -182,31 +218,37 @@ def array(name: str, value: object) -> Array:
     return locked(finite(name, floats(name, value)).copy())
 
 
+def times(name: str, value: object) -> Array:
+    """Return a one-dimensional array of times, in any order."""
+    _room_for_times(name, value)
+    given = np.atleast_1d(array(name, value))
+    if given.ndim != 1:
+        raise ArgumentError(f"{name} must be a flat list of times, got shape {given.shape}.")
+    return given
+
+
 def increasing(name: str, value: object) -> Array:
     """Return a one-dimensional array of times that strictly increase."""
-    _room_for_times(name, value)
-    times = np.atleast_1d(array(name, value))
-    if times.ndim != 1:
-        raise ArgumentError(f"{name} must be a flat list of times, got shape {times.shape}.")
-    stuck = np.flatnonzero(times[1:] <= times[:-1])
+    given = times(name, value)
+    stuck = np.flatnonzero(given[1:] <= given[:-1])
     if stuck.size:
         k = stuck[0]
         raise ArgumentError(
-            f"{name} must strictly increase, but {times[k]} at index {k} is followed by "
-            f"{times[k + 1]}; sort them and drop repeats, as numpy.unique does."
+            f"{name} must strictly increase, but {given[k]} at index {k} is followed by "
+            f"{given[k + 1]}; sort them and drop repeats, as numpy.unique does."
         )
-    return times
+    return given
 
 
 def within_run(name: str, value: object, t_end: float) -> Array:
     """Return increasing times in [0, t_end]; one past the end by rounding is moved to it."""
-    times = increasing(name, value)
-    outside = times[(times < 0) | (times > t_end * (1 + SAME_TIME))]
+    given = increasing(name, value)
+    outside = given[(given < 0) | (given > t_end * (1 + SAME_TIME))]
     if outside.size:
         raise ArgumentError(
             f"{name} holds {outside[0]}, outside the run [0, {t_end}]; drop it or change t_end."
         )
-    return np.minimum(times, t_end)
+    return np.minimum(given, t_end)
 
 
 def field(name: str, value: object, shape: Shape, species: Shape = ()) -> Array:
