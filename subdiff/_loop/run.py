@@ -29,6 +29,7 @@ from subdiff.solution import Solution, Stats
 
 T = TypeVar("T")
 logger = logging.getLogger("subdiff")
+_OF_SOLVES = 1e-12  # relative to u: the error that Newton's method and the linear solvers may leave
 
 
 class Run:
@@ -156,6 +157,11 @@ class Run:
 
     def steps_left(self) -> float:
         return self.clock.steps_left()
+
+    def tolerance(self) -> Array:
+        peaks = self._space.peaks(self.trajectory.shown)
+        tolerances = self.integrator.tolerances
+        return tolerances.for_run(peaks) if tolerances.adaptive else _OF_SOLVES * peaks
 
     def interpolate(self, t: float) -> Array:
         return self._results.field_at(t)

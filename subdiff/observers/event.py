@@ -2,31 +2,39 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Iterator
-from itertools import pairwise
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
 from typing import ClassVar, Literal
 
 import attrs
 import numpy as np
 
 from subdiff import _checks as check
-from subdiff import _data, _fields
-from subdiff._probing import may_read
+from subdiff import _fields
+from subdiff._probing import changes_with, may_read
 from subdiff._types import Array, Real
 from subdiff.errors import ArgumentError
 from subdiff.meshes.base import COMB
+from subdiff.observers import zeros
 from subdiff.observers.base import Observer, State
-from subdiff.observers.polynomial import StepPolynomial
+from subdiff.observers.crossings import Crossings, Piece
+from subdiff.observers.parameters import meanings
 from subdiff.space.domain import Domain
 
-_ROUNDING = 4 * float(np.finfo(float).eps)  # the least relative tolerance that brentq takes
-_MOST_ITERATIONS = 1500  # enough to bisect down to the shortest step, as a jump at its start needs
-_USUAL = "u", "x", "t"
-# Shares of the first interval at which a function that starts at zero is looked at, and the share
-# of its value at the end by which it must have gone the other way.
-_EARLY, _EXCURSION = [4.0**-k for k in range(1, 14)], 1e-9
-_JUST_BEFORE = 1e-6  # of an interval
+_HUGE = 1e300  # stands for infinity, and leaves room for differences
+_PATTERNS = 2  # of random signs: an error of one sign would not move a difference of two nodes
+
+
+@attrs.frozen
+class Adapted:
+    """A function ``(u, x, t)`` that calls a user's, and whether the code of that may read t."""
+
+    call: Callable[[Array, float], Real]
+    timed: bool
+
+    def __call__(self, u: Array, x: object, t: float) -> Real:
+        return self.call(u, t)
 
 
 @attrs.frozen(slots=False, eq=False, repr=False)
@@ -34,14 +42,15 @@ class Event(Observer):
     """Records the times at which a function of the solution passes through zero.
 
     They are found on the polynomial of the step, and so to the tolerance of the run. The series has
-    them as its times, and as its values 1 for a rise and -1 for a fall.
+    them as its times, and as its values 1 for a rise and -1 for a fall. A quantity that has decayed
+    to zero, within the tolerance, has not passed through it until it comes out on the other side.
 
     Parameters
     ----------
     function : callable
-        ``function(u, x, t)``, which returns one number; SciPy's form ``function(t, u)`` will do.
-        A further parameter named ``grid`` gets the grid of the run, which ``space_rtol`` chooses;
-        with it, ``function(u, grid)`` will do too.
+        ``function(u, x, t)``, which returns one number. The names of the parameters may say
+        otherwise, as in ``(u, x)``, ``(u, t)`` or SciPy's ``(t, y)``. One named ``grid`` gets the
+        grid of the run, which ``space_rtol`` chooses, as in ``function(u, grid)``.
     terminal : bool or int
         Whether the solution ends at the first such time; or the number of the one at which it does.
     direction : float
@@ -66,15 +75,12 @@ class Event(Observer):
 
     def __attrs_post_init__(self) -> None:
         check.function("function", self.function, "(u, x, t)")
-        parameters = _parameters(self.function)
-        if parameters == _USUAL:
-            _data.keep("function", self.function, "u, x, t")
         terminal = (
             int(self.terminal) if isinstance(self.terminal, bool | np.bool_) else self.terminal
         )
         check.store(
             self,
-            _parameters=parameters,
+            _parameters=meanings(self.function),
             terminal=check.integer("terminal", terminal, 0),
             direction=check.real("direction", self.direction),
         )
@@ -88,47 +94,89 @@ class Event(Observer):
         state.declare(self.name)
 
     def on_step(self, state: State) -> None:
-        for t, rise in self._crossings(state):
-            state.interpolate(t)  # for the warnings that are due at this time
+        piece = self._piece(state)
+        crossings = Crossings.unpacked(state.notes.get(_note(self.name)))
+        for t, rise in crossings.within(piece):
+            if rise * self.direction < 0:
+                continue
+            count = state.notes.get(f"events/{self.name}", np.zeros(1)) + 1
+            state.notes[f"events/{self.name}"] = count
+            last = count.item() == self.terminal
+            if last and t < state.t_previous:  # it was in doubt, and a run cannot go back so far
+                t = zeros.just_after(state.t_previous, piece.times[1])
+            state.interpolate(max(t, state.t_previous))  # for the warnings that are due then
             state.record(self.name, rise, t)
-            count = state.notes[f"events/{self.name}"] = (
-                state.notes.get(f"events/{self.name}", np.zeros(1)) + 1
-            )
-            if count.item() == self.terminal:
+            if last:
                 state.stop(t)
-                return
+                break
+        state.notes[_note(self.name)] = crossings.packed()
 
-    def _samples(self, state: State, step: StepPolynomial) -> list[float]:
-        """Return the stages, and times between them, where a polynomial or t itself can turn."""
-        stages = np.concatenate([[state.t_previous], step.times, [state.t]])
-        times = np.append(stages, (stages[1:] + stages[:-1]) / 2) if len(stages) > 3 else stages
-        parameters = vars(self)["_parameters"]
-        if "t" in parameters and may_read(self.function, parameters.index("t")):
-            spacing = state.t_end / COMB
-            teeth = np.arange(state.t_previous // spacing, state.t / spacing)
-            times = np.append(times, (teeth + 0.5) * spacing)
-        return list(np.unique(times[(state.t_previous < times) & (times <= state.t)]).tolist())
-
-    def _crossings(self, state: State) -> Iterator[tuple[float, float]]:
-        step, grid = state.polynomial(), state.operator.grid
+    def _piece(self, state: State) -> Piece:
+        step = state.polynomial()
+        grid = state.operator.grid
         last: list[float] = state.cache(self, list)
         values = {state.t_previous: last[0], state.t: value_of(self, state.u, grid, state.t)}
+        last[0] = values[state.t]
 
         def value(t: float) -> float:
             if t not in values:
                 values[t] = value_of(self, check.locked(step(t)), grid, t)
             return values[t]
 
-        last[0], times = values[state.t], self._samples(state, step)
-        if state.t_previous == 0 == value(0.0):  # it may leave zero and come back at once
-            first = value(times[0])
-            early = (times[0] * share for share in _EARLY)
-            times[:0] = [t for t in early if value(t) * first < -_EXCURSION * first**2][:1]
-        for a, b in pairwise([state.t_previous, *times]):
-            before, after = np.sign(value(a)), np.sign(value(b))
-            # A zero belongs to the interval that it ends; only the very first starts one.
-            if before != after and (before or a == 0) and (after - before) * self.direction >= 0:
-                yield _root(value, a, b), float(np.sign(after - before))
+        stages = np.unique([state.t_previous, *step.times[:-1], state.t])
+        stages = stages[stages <= state.t]  # another event may have ended the step
+        times = zeros.with_midpoints(stages.tolist()) if len(stages) > 2 else stages.tolist()
+        if self._reads_time(state):
+            spacing = state.t_end / COMB
+            teeth = (np.arange(state.t_previous // spacing, state.t / spacing) + 0.5) * spacing
+            times = sorted({*times, *teeth[(times[0] < teeth) & (teeth < times[-1])].tolist()})
+        if len(times) > 1:
+            if state.t_previous == 0 == value(0.0):  # it may leave zero and come back at once
+                times[1:1] = zeros.early_return(value, times[1])
+            times = zeros.separating(value, times)
+        blur = cache(lambda t: self._blur(state, step(t), t))
+        return Piece(value, times, blur, cache(partial(zeros.roughness, value, stages)))
+
+    def _reads_time(self, state: State) -> bool:
+        """Tell whether the function may depend on t: by its code, or by calls in this step."""
+        parameters = vars(self)["_parameters"]
+        if "t" not in parameters:
+            return False
+
+        def by_code() -> bool:
+            if isinstance(self.function, Adapted):
+                return self.function.timed
+            return may_read(self.function, parameters.index("t"))
+
+        times = state.t_previous, (state.t_previous + state.t) / 2, state.t
+        at = partial(value_of, self, state.u, state.operator.grid)
+        return state.cache((self, "timed"), by_code) or changes_with(at, times)
+
+    def _blur(self, state: State, u: Array, t: float) -> float:
+        """Return by how much errors within the tolerance move the function, either way."""
+        grid = state.operator.grid
+        rows = u.reshape(len(state.operator.species) or 1, -1)
+        allowed = state.tolerance()[:, None]
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PATTERNS, *rows.shape))
+        middle = value_of(self, check.locked(u), grid, t)
+        blur = 0.0
+        for pattern in (np.ones(rows.shape), *signs):
+            error = (allowed * pattern).reshape(u.shape)
+            # The run never comes to these fields, so the function has every right to refuse them.
+            with suppress(Exception), np.errstate(all="ignore"):
+                moved = (value_of(self, check.locked(v), grid, t) for v in (u + error, u - error))
+                blur = max(blur, min(abs(each - middle) for each in moved))  # 0 at a jump
+        return blur
+
+
+def _note(name: str) -> str:
+    return f"crossings/{name}"
+
+
+def in_doubt(state: State, name: str) -> float | None:
+    """Return the time of a crossing that the event of this name may yet record."""
+    crossings = Crossings.unpacked(state.notes.get(_note(name)))
+    return crossings.since if crossings.side else None
 
 
 def value_of(event: Event, u: Array, grid: Domain, t: float) -> float:
@@ -136,43 +184,14 @@ def value_of(event: Event, u: Array, grid: Domain, t: float) -> float:
     given = {"u": u, "x": grid.x, "t": t, "grid": grid}
     found = event.function(*(given[name] for name in vars(event)["_parameters"]))
     value = check.floats(f"the function of {event.name!r}", found)
-    if value.size != 1 or not np.isfinite(value).all():
+    if value.size != 1 or np.isnan(value).any():
         raise ArgumentError(
             f"the function of {event.name!r} returned {check.show(value)} at t={t:g}; it must "
-            "return one finite number, such as grid.integrate(u) - 0.5."
+            "return one finite number, such as grid.integrate(u) - 0.5, or an infinite one."
         )
     if len(set(grid.communicator.allgather(value.item()))) > 1:
         raise ArgumentError(
             f"the function of {event.name!r} differs between the ranks at t={t:g}, as u is only "
             "a rank's own part; use grid.integrate, grid.interpolate or grid.communicator.max."
         )
-    return value.item()
-
-
-def _root(value: Callable[[float], float], a: float, b: float) -> float:
-    """Return the first time at which a function has lost the sign that it has at a."""
-    from scipy.optimize import brentq  # slow to import
-
-    def signed(t: float) -> float:
-        return value(t) or -value(a)
-
-    stays = value(b) == 0 == value(b - _JUST_BEFORE * (b - a))  # as max(y, 0) does
-    function = signed if stays else value
-    return float(brentq(function, a, b, xtol=check.TINY, rtol=_ROUNDING, maxiter=_MOST_ITERATIONS))
-
-
-def _parameters(function: Callable[..., object]) -> tuple[str, ...]:
-    """Return the meaning of each parameter of a function."""
-    try:
-        given = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return _USUAL
-    names = [p.name for p in given if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
-    others = [name for name in names if name != "grid"]
-    if len(others) == 2:
-        meanings = ["u", "t"] if others[1] in ("t", "time") else ["t", "u"]
-    elif others != names and len(others) in (1, 3):
-        meanings = [*_USUAL[: len(others)]]
-    else:
-        return _USUAL
-    return tuple("grid" if name == "grid" else meanings.pop(0) for name in names)
+    return min(max(float(value.item()), -_HUGE), _HUGE)
