@@ -50,6 +50,22 @@ def read(value: Any) -> Labelled | None:
     return Labelled(np.asarray(value), tuple(str(dim).lower() for dim in dims), coords)
 
 
+def _is_pandas(value: object) -> bool:
+    packages = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
+    return hasattr(value, "iloc") and "pandas" in packages
+
+
+def along_axes(value: Any) -> list[list[object] | None]:
+    """Return the labels of each axis of a labelled array, or None; nothing for other values."""
+    if _is_pandas(value):
+        each = [index.tolist() for index in value.axes]
+    elif (array := read(value)) is not None:
+        each = [array.coords[d][1].tolist() if d in array.coords else [] for d in array.dims]
+    else:
+        return []
+    return [None if labels == list(range(len(labels))) else labels for labels in each]
+
+
 def _axes(ndim: int) -> dict[str, int]:
     return _ONLY_AXIS if ndim == 1 else {name: k for name, k in _AXES.items() if k < ndim}
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -13,22 +14,24 @@ from subdiff._ivp.functions import Functions
 from subdiff._types import Array, Vector
 from subdiff.errors import ArgumentError
 from subdiff.observers.base import Observer, State
+from subdiff.observers.event import in_doubt
 from subdiff.observers.polynomial import StepPolynomial
 from subdiff.solution import Stats
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
-class IvpSolution:
-    """The results of `solve_ivp`, under the names that SciPy gives them.
+class IvpSolution(Mapping[str, Any]):
+    """The results of `solve_ivp`, under the names that SciPy gives them, as attributes or as keys.
 
     Attributes
     ----------
     t : array
-        The times of ``t_eval`` that were reached, or else those of the steps.
+        The times of ``t_eval`` that were reached, in its order, or else those of the steps.
     y : array
         The solution, with a row for each component and a column for each time.
     sol : callable or None
-        With ``dense_output``, the solution as a function of a time or of an array of times.
+        With ``dense_output``, the solution as a function of a time or of an array of times,
+        from its ``t_min`` to its ``t_max``.
     t_events, y_events : list of array, or None
         For each event the times at which it happened, and the solution there in rows.
     status : int
@@ -42,7 +45,7 @@ class IvpSolution:
 
     t: Array
     y: Vector
-    sol: Callable[[ArrayLike], Vector] | None
+    sol: DenseOutput | None
     t_events: list[Array] | None
     y_events: list[Vector] | None
     status: int
@@ -65,36 +68,64 @@ class IvpSolution:
         """The number of factorisations."""
         return self.stats.factorizations
 
+    def __getitem__(self, key: str) -> Any:
+        if key not in _KEYS:
+            raise KeyError(key)
+        return getattr(self, key)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(_KEYS)
+
+    def __len__(self) -> int:
+        return len(_KEYS)
+
+    # A mapping would compare its arrays, and have no hash.
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
     def __repr__(self) -> str:
         return (
             f"IvpSolution(y of shape {self.y.shape} after {self.stats.steps} steps: {self.message})"
         )
 
 
+_KEYS = (*attrs.fields_dict(IvpSolution), "success", "message", "nlu")
+
+
 @attrs.frozen(eq=False)
 class DenseOutput:
     """The polynomials of all steps, as one function of the user's time."""
 
-    start: float
+    ts: Array  # the levels, in the user's time
     ends: Array  # of the steps, from the start
     steps: Sequence[StepPolynomial]
-    kind: np.dtype[np.inexact]
+    y0: Vector
+
+    @property
+    def t_min(self) -> float:
+        """The start of the span."""
+        return self.ts.item(0)
+
+    @property
+    def t_max(self) -> float:
+        """The last time that was reached."""
+        return self.ts.item(-1)
 
     def __call__(self, t: ArrayLike) -> Vector:
         times = check.array("t", t)
-        elapsed, end = times.ravel() - self.start, self.ends[-1]
-        slack = check.SAME_TIME * (abs(self.start) + end)
+        elapsed, end = times.ravel() - self.t_min, self.ends[-1]
+        slack = check.SAME_TIME * (abs(self.t_min) + end)
         if elapsed.size and not (elapsed.min() >= -slack and elapsed.max() <= end + slack):
             raise ArgumentError(
-                f"t holds {check.show(times)}, outside the solution's span from {self.start} to "
-                f"{self.start + end}; solve over a longer one."
+                f"t holds {check.show(times)}, outside the solution's span from {self.t_min} to "
+                f"{self.t_max}; solve over a longer one."
             )
         elapsed = elapsed.clip(0, end)
         numbers = self.ends.searchsorted(elapsed)
-        rows = np.empty((len(elapsed), len(self.steps[0](0.0))))
-        for k in np.unique(numbers):
-            rows[numbers == k] = self.steps[k](elapsed[numbers == k])[..., 0]
-        return np.asarray(rows.view(self.kind).T).reshape(-1, *times.shape)
+        rows = np.tile(self.y0, (len(elapsed), 1))
+        for k in np.unique(numbers) if self.steps else ():
+            rows.view(float)[numbers == k] = self.steps[k](elapsed[numbers == k])[..., 0]
+        return rows.T.reshape(len(self.y0), *times.shape)
 
 
 class Recorder(Observer):
@@ -107,6 +138,7 @@ class Recorder(Observer):
         self.rows: list[Array] = []
         self.steps: list[StepPolynomial] = []
         self.at_events: dict[str, list[Array]] = {name: [] for name in events}
+        self._in_doubt: dict[str, Array] = {}  # at a crossing that a later step may confirm
 
     def on_start(self, state: State) -> None:
         count = 1 if self._asked is None else int(self._asked.searchsorted(0.0, "right"))
@@ -125,4 +157,8 @@ class Recorder(Observer):
         if self._dense:
             self.steps.append(state.polynomial())
         for name, found in self.at_events.items():
-            found += [state.polynomial()(t)[:, 0] for t in state.recorded(name)[len(found) :]]
+            for t in state.recorded(name)[len(found) :].tolist():
+                earlier = t < state.t_previous
+                found.append(self._in_doubt[name] if earlier else state.polynomial()(t)[:, 0])
+            if (since := in_doubt(state, name)) is not None and since >= state.t_previous:
+                self._in_doubt[name] = state.polynomial()(since)[:, 0]

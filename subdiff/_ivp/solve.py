@@ -6,22 +6,26 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 from scipy import sparse
 
 from subdiff import _checks as check
 from subdiff._ivp.functions import Clock, Functions
+from subdiff._ivp.names import Names
 from subdiff._ivp.parts import Components, Field, FieldWithJacobian, SparseField
 from subdiff._ivp.result import DenseOutput, IvpSolution, Recorder
 from subdiff._ivp.tuning import tuned
 from subdiff._probing import may_read
 from subdiff._types import Array, Matrix, Real, Values, Whole
+from subdiff.caputo.collocation import Collocation
 from subdiff.caputo.scheme import GivenOrder
 from subdiff.errors import ArgumentError, ArgumentTypeError
 from subdiff.failures import StepError
 from subdiff.meshes.adaptive import AdaptiveMesh
-from subdiff.observers.event import Event
-from subdiff.solution import Solution
+from subdiff.meshes.controller import PredictiveController
+from subdiff.observers.event import Adapted, Event
+from subdiff.solution import Solution, Stats
 from subdiff.stepper import Stepper
 
 _SPARSE_PAYS = 60  # components; for fewer, a sparse Jacobian is better made dense
@@ -54,9 +58,10 @@ def solve_ivp(
     fun : callable
         ``fun(t, y, *args)``, which returns one number for each component.
     t_span : pair of float
-        The start, at which the memory starts too, and a later end.
+        The start, at which the memory starts too, and an end that is not before it.
     y0 : array_like
-        The initial values, real or complex.
+        The initial values, real or complex. If they have labels, as a pandas Series does, other
+        labelled arguments and what ``fun`` and ``jac`` return are put in their order.
     alpha : float, MemoryKernel, or a sequence of these
         The order in (0, 2] or a kernel: one for all components, or one for each.
     dy0 : array_like, optional
@@ -65,7 +70,8 @@ def solve_ivp(
         The Jacobian ``jac(t, y, *args)``, or a constant one. By default it is found by differences.
         Give a sparse one for more than a few hundred components.
     t_eval : array_like, optional
-        Increasing times at which to keep the solution; by default those of the few steps.
+        Times at which to keep the solution, in any order and with repeats; by default those of
+        the few steps.
     rtol : float
         The tolerance relative to each component.
     atol : float or array_like, optional
@@ -102,17 +108,27 @@ def solve_ivp(
     start, end = _span(t_span)
     first = _vector("y0", y0, None)
     extra = _arguments(args)
+    names = Names.of(y0)
+    alpha = names.listed("alpha", alpha)
+    atol = names.listed("atol", atol)
+    dy0 = names.listed("dy0", dy0)
+    fun = names.ordering("fun", check.function("fun", fun, "(t, y)"))
+    jac = names.ordering("jac", jac) if callable(jac) else names.ordered("jac", jac, axes=2)
     breaks = np.unique(
-        _inside("breakpoints", np.unique(check.array("breakpoints", breakpoints)), start, end)
+        _inside("breakpoints", check.array("breakpoints", breakpoints).ravel(), start, end)
     )
     clock = Clock(start, end, breaks[breaks > start], check.real("rtol", rtol) or 1.0)
-    functions = Functions(
-        check.function("fun", fun, "(t, y)"), jac, extra, vectorized, first, clock
-    )
+    functions = Functions(fun, jac, extra, vectorized, first, clock)
     times = None if t_eval is None else _inside("t_eval", t_eval, start, end)
     u0 = first.view(float)[:, None]
     watched = _events(events, extra, functions)
-    asked = None if times is None else np.minimum(times - start, end - start)
+    if start == end:
+        PredictiveController(rtol, _for_parts("atol", atol, first), max_steps=max_steps)  # type: ignore[arg-type]
+        Collocation(_for_parts("alpha", alpha, first))  # bad settings are refused all the same
+        return _at_start(start, first, times, dense_output, None if events is None else watched)
+    asked, places = None, None
+    if times is not None:
+        asked, places = np.unique(np.minimum(times - start, end - start), return_inverse=True)
     recorder = Recorder(functions, asked, dense_output, [event.name for event in watched])
     mesh = AdaptiveMesh(
         end - start,
@@ -146,10 +162,15 @@ def solve_ivp(
             found.series[name].t if name in found.series else np.empty(0)
             for name in recorder.at_events
         ]
+        t = levels[: len(rows)]
+        if times is not None and places is not None:
+            reached = places < len(rows)
+            t = times[reached]
+            rows = rows[places[reached]]
         return IvpSolution(
-            t=(levels if times is None else times.copy())[: len(rows)],
+            t=t,
             y=rows.T,
-            sol=DenseOutput(start, found.times[1:], recorder.steps, first.dtype)
+            sol=DenseOutput(levels, found.times[1:], recorder.steps, first)
             if recorder.steps
             else None,
             t_events=None if events is None else [start + t for t in series],
@@ -178,9 +199,28 @@ def solve_ivp(
     return result(found, int(any(0 < e.terminal <= len(found.series[e.name].t) for e in watched)))
 
 
+def _at_start(
+    t: float, y0: Any, times: Array | None, dense: bool, events: Sequence[Event] | None
+) -> IvpSolution:
+    """Return the solution over an empty span, which has both its ends as in SciPy."""
+    ends = np.full(2, t)
+    times = ends if times is None else times
+    return IvpSolution(
+        t=times.copy(),
+        y=np.tile(y0[:, None], len(times)),
+        sol=DenseOutput(ends, np.zeros(1), [], y0) if dense else None,
+        t_events=None if events is None else [np.empty(0) for _ in events],
+        y_events=None if events is None else [np.empty((0, len(y0)), y0.dtype) for _ in events],
+        status=0,
+        nfev=0,
+        njev=0,
+        stats=Stats(**dict.fromkeys(attrs.fields_dict(Stats), 0)),
+    )
+
+
 def _span(t_span: object) -> tuple[float, float]:
     ends = check.array("t_span", t_span)
-    if ends.shape != (2,) or not ends[0] < ends[1]:
+    if ends.shape != (2,) or ends[0] > ends[1]:
         raise ArgumentError(
             f"t_span must be a start and a later end, got {check.show(t_span)}; an equation with "
             "memory cannot be solved backwards."
@@ -189,11 +229,11 @@ def _span(t_span: object) -> tuple[float, float]:
 
 
 def _inside(name: str, value: object, start: float, end: float) -> Array:
-    times = check.increasing(name, value)
+    times = check.times(name, value)
     slack = check.SAME_TIME * max(abs(start), abs(end))
-    if times.size and not (start <= times[0] and times[-1] <= end + slack):
+    if times.size and not (start <= times.min() and times.max() <= end + slack):
         raise ArgumentError(
-            f"{name} runs from {times[0]} to {times[-1]}, outside t_span=({start}, {end}); "
+            f"{name} runs from {times.min()} to {times.max()}, outside t_span=({start}, {end}); "
             "drop these times or widen the span."
         )
     return times
@@ -201,6 +241,7 @@ def _inside(name: str, value: object, start: float, end: float) -> Array:
 
 def _vector(name: str, value: Any, size: int | None) -> Any:
     """Return a private vector of float64 or complex128."""
+    check.unmasked(name, value)
     if np.iscomplexobj(value):
         parts = (check.floats(name, part(value)) for part in (np.real, np.imag))
         vector = np.atleast_1d(next(parts) + 1j * next(parts))
@@ -241,18 +282,14 @@ def _arguments(args: Any) -> tuple[object, ...]:
 
 def _events(events: Any, args: tuple[object, ...], functions: Functions) -> list[Event]:
     def observer(k: int, event: Any) -> Event:
-        def function(u: Array, x: object, t: float) -> Any:
+        def call(u: Array, t: float) -> Any:
             return event(functions.time(t), functions.theirs(u[:, 0]), *args)
 
-        def of_y(u: Array, x: object, t: float) -> Any:
-            return function(u, x, 0.0)
-
         check.function(f"events[{k}]", event, "(t, y)")
-        options = getattr(event, "terminal", False), getattr(event, "direction", 0)
         return Event(
-            function if may_read(event, 0) else of_y,
-            options[0] or False,
-            options[1],
+            Adapted(call, may_read(event, 0, *args)),
+            getattr(event, "terminal", False) or False,
+            getattr(event, "direction", 0),
             name=f"events[{k}]",
         )
 

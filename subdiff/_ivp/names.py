@@ -1,0 +1,60 @@
+"""The labels of a system's components, by which other labelled arguments are put in order."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import attrs
+import numpy as np
+
+from subdiff import _checks as check
+from subdiff import _labels
+from subdiff.errors import ArgumentError
+
+T = TypeVar("T")
+
+
+@attrs.frozen
+class Names:
+    """The labels of ``y0``, if it has any."""
+
+    labels: list[object] | None
+
+    @classmethod
+    def of(cls, y0: object) -> Names:
+        """Return those of the initial values."""
+        return cls(next(iter(_labels.along_axes(y0)), None))
+
+    def ordered(self, name: str, value: Any, axes: int = 1) -> Any:
+        """Return a value with its first axes in the order of ``y0``, if they have labels."""
+        if not (given := _labels.along_axes(check.unmasked(name, value))):
+            return value
+        values = np.asarray(value)
+        for axis, labels in enumerate(given[:axes]):
+            if labels is None or labels == self.labels:
+                continue
+            if self.labels is None or not len(labels) == len({*labels} & {*self.labels}) == len(
+                self.labels
+            ):
+                raise ArgumentError(
+                    f"{name} has the labels {check.show(labels)}, but y0 has "
+                    f"{check.show(self.labels) if self.labels else 'none'}; give both the same, or "
+                    "drop them with .to_numpy()."
+                )
+            places = {label: k for k, label in enumerate(labels)}
+            values = values.take([places[label] for label in self.labels], axis)
+        return values
+
+    def listed(self, name: str, value: T) -> T:
+        """Return a setting for each component as a list, if it is labelled."""
+        if not _labels.along_axes(value):
+            return value
+        return cast(T, self.ordered(name, value).tolist())
+
+    def ordering(self, name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Return ``fun`` or ``jac`` as a function whose values are in the order of ``y0``."""
+        if self.labels is None:
+            return function
+        axes = 2 if name == "jac" else 1
+        return lambda *arguments: self.ordered(f"the value of {name}", function(*arguments), axes)
