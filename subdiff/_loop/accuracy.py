@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from subdiff._checks import LEAST_RTOL, TINY
 from subdiff._loop.equation import Equation
 from subdiff._loop.layers import near_jumps, thin_layer
 from subdiff._loop.tolerance import Tolerances
@@ -21,6 +22,7 @@ from subdiff.failures import StepError
 _AMPLIFIED = 20.0
 # An error of this share of u is beyond the linearized equation, whose later word counts no more.
 _NONLINEAR = 0.5
+_DIP = 10.0  # times what rtol allows: a tolerance that is so much wider comes from atol
 
 
 class _Error(NamedTuple):
@@ -38,6 +40,7 @@ class AccuracyWatch:
         # The error now, and the worst that was handed out.
         self._present = self._worst = _Error(0.0, 0.0, 0.0)
         self._lost = False
+        self._dipped = False  # whether a species has been so small that atol was all its tolerance
         # A shock or a wetting front is thin by nature, and conservation puts it in its place. So
         # with nonlinear transport only the jumps that a run starts with are followed.
         self._places: Mask | bool = True
@@ -53,6 +56,9 @@ class AccuracyWatch:
         if self._lost:
             return
         allowed, sizes = self._tolerances.for_run(self._space.peaks(u)), self._tolerances.scales
+        self._dipped |= bool(
+            (allowed > _DIP * self._tolerances.rtol * self._space.peaks(u) + TINY).any()
+        )
         ratios = np.nan_to_num(errors / allowed, nan=math.inf)
         k = ratios.argmax()
         self._present = _Error(float(ratios[k]), float(errors[k]), t)
@@ -68,11 +74,18 @@ class AccuracyWatch:
         if ratio <= _AMPLIFIED:
             return ""
         later = ", and later values may be wholly wrong" if self._lost else ""
+        rtol = self._tolerances.rtol
+        if not rtol:
+            remedy = "Divide atol by that factor."
+        elif rtol / ratio >= LEAST_RTOL:
+            remedy = f"Divide rtol={rtol:g} by {'more than ' if self._lost else ''}that factor."
+        else:
+            remedy = "No rtol makes up for that in float64; trust only earlier times."
+        if rtol and self._dipped:
+            remedy += " A species has been almost nothing, so first try atol=0."
         return (
             f"growth has amplified the errors of earlier steps: at t={t:.6g} the error is "
-            f"estimated at {error:.1e}, which is {ratio:.2g} times the tolerance{later}. Divide "
-            f"rtol={self._tolerances.rtol:g} by that factor; if a species comes back from almost "
-            "nothing, first try atol=0."
+            f"estimated at {error:.1e}, which is {ratio:.2g} times the tolerance{later}. {remedy}"
         )
 
     def check_layers(self, u: Array, t: float) -> None:
@@ -102,3 +115,4 @@ class AccuracyWatch:
             *errors, lost = snapshot.numbers["errors"].tolist()
             self._present, self._worst = _Error(*errors[:3]), _Error(*errors[3:])
             self._lost = bool(lost)
+            self._dipped = self._present.size > 0  # as it may have, while errors were watched

@@ -12,17 +12,19 @@ moments, and with them the cancellation from which a high order draws its accura
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from subdiff._loop.equation import Equation
+from subdiff._loop.equation import Equation, Jacobian
 from subdiff._loop.estimate import defects
 from subdiff._loop.growth import Growth
 from subdiff._loop.linear import OF_INCREMENT
 from subdiff._loop.relax import relax
-from subdiff._loop.stages import Sweep
+from subdiff._loop.stages import Stages, Sweep
 from subdiff._loop.step import Step, combine, end_increment
 from subdiff._loop.step_solver import StepSolver
 from subdiff._loop.tails import Tails
@@ -37,6 +39,8 @@ from subdiff.solvers.base import times_jacobian
 _ONSET, _HARMFUL = 0.1, math.log(10)
 _DIGITS, _SOLVES = 0.03, 1e-3  # the relative error of a step of it, and of a linear solve in that
 _SHARED_JACOBIAN = 0.1  # about the error of giving all stages one Jacobian
+_USELESS = 1.0  # an approximate inverse with this error need not bring an iteration any closer
+_UNSETTLED = 0.4  # of the increments: an iteration that ends on a larger correction has failed
 
 
 @lru_cache
@@ -135,22 +139,58 @@ class GlobalError:
             return left
 
         shared = [step.jacobian] * len(forcing)
-        stages = self._solver.stages_for(rule.weights)
-        exact = not stages.shared  # then each stage has its own Jacobian
-        try:
-            inverse = stages.inverse(own_jacobians if exact else shared, 0.0, _SOLVES)
-        except ConvergenceError:
-            stages, exact = Sweep(rule.weights, self._systems, space), False
-            inverse = stages.inverse(shared, 0.0, _SOLVES)
-        error = (
-            0.0 if exact else max(inverse.error or 0.0, _SHARED_JACOBIAN if stages.exact else 1.0)
-        )
-        y = relax(space, inverse.apply, residual, error, _DIGITS)
+        stages, y = self._solve(rule.weights, own_jacobians, shared, residual)
         if step.tail:
             correction = self._tails.inverse(step.tail, stages, shared)
             self._tails.refine(
                 step.tail, attempt, y, step.shift, step.jacobian, residual, correction
             )
+        return y
+
+    def _solve(
+        self,
+        weights: Array,
+        own: list[Jacobian],
+        shared: list[Jacobian],
+        residual: Callable[[Array | None], Array],
+    ) -> tuple[Stages, Array]:
+        """Return the increments with no residual, by the cheapest way that is seen to converge.
+
+        The run's own iteration may have had little to do where this one has much: a small pattern
+        is all but lost in u, and is the whole of e.
+        """
+        stages = self._solver.stages_for(weights)
+        if not stages.shared:  # each stage has its own Jacobian
+            return stages, stages.inverse(own, 0.0, _SOLVES).apply(residual(None))
+        least = _SHARED_JACOBIAN if stages.exact else 1.0
+        with suppress(ConvergenceError):
+            apply, error = stages.inverse(shared, 0.0, _SOLVES)
+            if error is None or error < _USELESS:
+                return stages, self._relaxed(apply, residual, max(error or 0.0, least))
+        if stages.exact and stages.approximate:
+            with suppress(ConvergenceError):
+                return stages, self._relaxed(stages.solves(shared, 0.0, _SOLVES), residual, least)
+        stages = Sweep(weights, self._systems, self._space)
+        return stages, self._relaxed(stages.solves(own, 0.0, _SOLVES), residual, 1.0)
+
+    def _relaxed(
+        self,
+        inverse: Callable[[Array], Array],
+        residual: Callable[[Array | None], Array],
+        error: float,
+    ) -> Array:
+        """Return what `relax` does, or raise if its corrections have not become small."""
+        peaks, corrections = self._space.peaks, []
+
+        def noted(left: Array) -> Array:
+            correction = inverse(left)
+            corrections.append(peaks(correction))
+            return correction
+
+        y = relax(self._space, noted, residual, error, _DIGITS)
+        sizes = np.maximum(corrections[0], peaks(y))
+        if not (corrections[-1] <= _UNSETTLED * sizes).all():
+            raise ConvergenceError("the estimate of the global error does not converge.")
         return y
 
     def snapshot(self) -> Snapshot:
