@@ -57,7 +57,7 @@ class Integrator:
         self._systems = systems = LinearSystems(equation.space, solver, self.work)
         self._linearized = caputo.linearized and newton_tol is None and not tolerances.adaptive
         self._growth = growth = Growth(equation, caputo, clock.t_end)
-        tails = Tails(equation.space, growth, plan, tolerances.for_tails)
+        tails = Tails(equation.space, growth, plan, tolerances.for_tails, solver)
         self.step_solver = StepSolver(
             equation, systems, self.work, tolerances, growth, tails, self._linearized, clock.t_end
         )

@@ -23,6 +23,8 @@ from subdiff._loop.step import Attempt, Tail
 from subdiff._types import Array
 from subdiff.caputo.base import RunPlan
 from subdiff.errors import warn_accuracy
+from subdiff.solvers.base import LinearSolver
+from subdiff.solvers.direct import SparseLU
 from subdiff.space.discretization import Discretization
 
 _TAIL = 1e-3  # of the largest |u|: above this, accuracy in norm is accuracy at the node
@@ -31,14 +33,26 @@ _SAFETY = 1.25  # on σ, which is interpolated, and which E_α(λ t^α) exceeds 
 _LEADING_EDGE = 2.0  # times λ: at the edge of a pulled front, diffusion adds as much as f′ does
 _DEEPEST = math.log(1e280)  # relative to u; below it float64 is about to underflow
 _ROUNDING = 1e-14  # of a residual, relative to the largest of its terms
+_NOTHING = float(np.finfo(float).tiny) / _ROUNDING  # a residual whose own rounding underflows
 _MOST_PASSES = 300  # enough for the deepest tail at one digit a pass
 _PATIENCE = 4  # passes that may go by without halving the residual
+# Values are moved by this share to see the noise of a residual, which is within so many times that.
+_JITTER, _OF_JITTER = 1e-15, 4.0
+_SPOILT = 1e-4  # the relative error that is warned of, if it has to stay in a tail
 
 
 class Tails:
     """Finds the tail of a step, and refines the step there to the relative error ``rtol``."""
 
-    def __init__(self, space: Discretization, growth: Growth, plan: RunPlan, rtol: float) -> None:
+    def __init__(
+        self,
+        space: Discretization,
+        growth: Growth,
+        plan: RunPlan,
+        rtol: float,
+        solver: LinearSolver,
+    ) -> None:
+        self._solver = solver
         self._space, self._growth, self._rtol = space, growth, rtol
         # A run that is saved may be taken on to any time.
         self._t_end, self._horizon = plan.t_end, math.inf if plan.restartable else plan.t_end
@@ -65,7 +79,7 @@ class Tails:
         nodes.put(space.fixed, False)
         if not space.anywhere(nodes):
             return None
-        nodes &= space.neighbour_max(sizes) < _TAIL * scale  # a change of sign is no tail
+        nodes &= self._around(sizes) < _TAIL * scale  # a change of sign is no tail
         # One species can pave the way for another, so for several the rate is that of any node.
         rate = self._growth.rate(jacobian, nodes)
         gain, to_end = self._gain(rate, self._horizon), self._gain(rate, self._t_end - t)
@@ -76,6 +90,12 @@ class Tails:
         # With twice the gain, the noise that is left ends as far below u as growth can reach.
         floor = scale * math.exp(-min(2 * gain, _DEEPEST))
         return Tail(nodes, floor, least, exponent if exponent < math.inf else 0.0)
+
+    def _around(self, sizes: Array) -> Array:
+        """Return the largest value near each node; diagonals count, as lines of zeros may cross."""
+        for _ in self._space.grid.shape:
+            sizes = self._space.neighbour_max(sizes)
+        return sizes
 
     def inverse(self, tail: Tail, stages: Stages, used: list[Jacobian]) -> Callable[[Array], Array]:
         """Return the map from the residuals of all stages in a tail to their corrections.
@@ -115,7 +135,7 @@ class Tails:
         """Correct the increments z of all stages in place; ``correction`` solves for a residual."""
         space, values = self._space, np.abs(0.0 if jacobian.values is None else jacobian.values)
         least, idle = math.inf, 0
-        for _ in range(_MOST_PASSES):
+        for count in range(_MOST_PASSES):
             local = space.neighbour_max(np.abs(attempt.u) + np.abs(z).max(axis=0))
             reaction = (values * local).sum(axis=1) if values.ndim > local.ndim else values * local
             terms = (
@@ -125,16 +145,41 @@ class Tails:
             )
             allowed = self._rtol * shift * (local + tail.floor) + _ROUNDING * terms
             left = residual(z)
-            left *= tail.nodes & (np.abs(left) > allowed * space.mass_diagonal).any(axis=0)
-            size = float(space.peaks(left).max())
-            if size < np.finfo(float).tiny / _ROUNDING:
-                return
+            allowed *= space.mass_diagonal
+            wrong = tail.nodes & (np.abs(left) > allowed).any(axis=0)
+            if idle or (count == 0 and space.anywhere(wrong)):
+                noise = self._noise(attempt.u, z, left, residual)
+                wrong &= (np.abs(left) > allowed + noise).any(axis=0)
+            size = float(space.peaks(left * wrong).max())
+            if size < _NOTHING:
+                break
             least, idle = (size, 0) if size < least / 2 else (least, idle + 1)
             if idle == _PATIENCE:
                 break
-            left /= size  # or the squares in a solver's norms would underflow
-            z += size * correction(left)
+            # Scaled, or the squares in a solver's norms would underflow.
+            z += size * correction(left * wrong / size)
+        sizes = np.abs(left).max(axis=0) * tail.nodes
+        if space.anywhere(sizes > allowed):
+            near = self._around(np.abs(attempt.u) + np.abs(z).max(axis=0)) + tail.floor
+            if space.anywhere(sizes > allowed + _SPOILT * shift * near * space.mass_diagonal):
+                noise = self._noise(attempt.u, z, residual(z), residual) * tail.nodes
+                self._warn(attempt.t_next, of_solver=size > float(space.peaks(noise).max()))
+
+    def _noise(self, u: Array, z: Array, left: Array, residual: Callable[[Array], Array]) -> Array:
+        """Return the rounding of a residual: where A reaches far, so does the noise of u."""
+        space = self._space
+        jitter = _JITTER * space.scattered * (np.abs(u) + np.abs(z))
+        return _OF_JITTER * space.neighbour_max(np.abs(residual(z + jitter) - left).max(axis=0))
+
+    def _warn(self, t: float, of_solver: bool) -> None:
+        if not of_solver:
+            cause = "the operator's products leave"
+            remedy = " Compute them node by node, as a matrix does, and not by transforms."
+        else:
+            cause = "the linear solver leaves"
+            can_change = not (isinstance(self._solver, SparseLU) or self._space.comm.distributed)
+            remedy = " Try solver=SparseLU()." if can_change else " Try shorter steps."
         warn_accuracy(
-            f"at t={attempt.t_next:.6g} the linear solver leaves noise where u is tiny and "
-            "unstable, and that noise may grow until it takes over. Try solver=SparseLU()."
+            f"at t={t:.6g} {cause} noise where u is tiny and unstable, and that noise may grow "
+            f"until it takes over.{remedy}"
         )
