@@ -12,7 +12,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from subdiff._labels import arrange
+from subdiff._labels import along_axes, arrange
 from subdiff._memory import BYTES_PER_TIME, require
 from subdiff._types import Array, Shape
 from subdiff.errors import ArgumentError, ArgumentTypeError
@@ -54,7 +54,10 @@ def real(name: str, value: object) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise ArgumentTypeError(f"{name} must be a real number, got {show(value)}.")
+        hint = " Its labels are not read here; list the entries in the order of the species."
+        raise ArgumentTypeError(
+            f"{name} must be a real number, got {show(value)}.{hint if along_axes(value) else ''}"
+        )
     if not math.isfinite(value):
         raise ArgumentError(f"{name} must be a finite number, got {show(value)}.")
     return float(value)

@@ -12,6 +12,7 @@ from subdiff import _checks as check
 from subdiff import _labels
 from subdiff._callbacks import check_signature, explain
 from subdiff._types import Array, Coordinates, Shape
+from subdiff.table import Table, entry, labelled_values
 
 
 def keep(name: str, data: object, call: str) -> object:
@@ -38,7 +39,9 @@ def evaluate(
     """Call the functions in kept data, and align labelled arrays with x and the species."""
     if isinstance(data, tuple):
         return [evaluate(part, x, *t, name=name, species=species) for part in data]
-    if callable(data):
+    if isinstance(data, Table) and t and labelled_values(data) is not None:
+        data = entry(data, *t)
+    elif callable(data):
         try:
             data = _copied(data(x, *t))  # the function may use its array again
         except (TypeError, ValueError) as error:

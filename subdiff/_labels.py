@@ -1,4 +1,4 @@
-"""Arrays whose dimensions have names, such as xarray's, which is never imported here.
+"""Arrays with labels, such as those of xarray and pandas, which are never imported here.
 
 They become plain arrays in two stages: `align` goes by the coordinates, where the positions of the
 nodes are known, and `arrange` by the names of the dimensions, where the shape is.
@@ -20,23 +20,31 @@ _AXES = {"x": 0, "y": 1, "z": 2}
 _ONLY_AXIS = {"x": 0, "r": 0, "node": 0}
 # A coordinate names a node if it is this close, in spacings: it may have been rounded for a file.
 _NEAR = 0.01
+_TIMES = "time", "t"
+_UNNAMED = "axis_"
 _SINGLE = float(np.finfo(np.float32).eps)  # or stored in single precision
 
 
 @attrs.frozen(eq=False)
 class Labelled:
-    """Values, the names of their dimensions, and each 1-D coordinate with its dimension."""
+    """Values, the names of their dimensions, and each 1-D coordinate with its dimension.
+
+    Labels that cannot be followed are refused if the array is ``strict``, and else warned of.
+    """
 
     values: NDArray[Any]
     dims: tuple[str, ...]
     coords: dict[str, tuple[str, NDArray[Any]]]
+    strict: bool = False
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
         return np.array(self.values, dtype) if copy else np.asarray(self.values, dtype)
 
 
 def read(value: Any) -> Labelled | None:
-    """Return the values and labels of an array that has ``dims``, and None for anything else."""
+    """Return the values and labels of an array that has any, and None for anything else."""
+    if _is_pandas(value):
+        return _from_pandas(value)
     dims = getattr(value, "dims", None)
     if not isinstance(dims, tuple) or not dims:
         return None
@@ -52,7 +60,90 @@ def read(value: Any) -> Labelled | None:
 
 def _is_pandas(value: object) -> bool:
     packages = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
-    return hasattr(value, "iloc") and "pandas" in packages
+    return hasattr(type(value), "iloc") and "pandas" in packages
+
+
+def _from_pandas(value: Any) -> Labelled | None:
+    """Name the axes of a Series or a DataFrame; an index that only counts them is no label."""
+    dims: list[str] = []
+    coords = {}
+    for k, index in enumerate(value.axes):
+        labels = np.array(index)
+        dim = str(index.name).lower() if index.name is not None else f"{_UNNAMED}{k}"
+        dims.append(f"{dim}_{k}" if dim in dims else dim)
+        if index.name is not None or not _only_counts(labels):
+            coords[dims[-1]] = dims[-1], labels
+    return Labelled(np.asarray(value), tuple(dims), coords, strict=True) if coords else None
+
+
+def _only_counts(labels: NDArray[Any]) -> bool:
+    return labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
+
+
+def _own(array: Labelled, dim: str) -> NDArray[Any] | None:
+    """Return the labels of a dimension, if it has any."""
+    return array.coords[dim][1] if dim in array.coords else None
+
+
+def _renamed(array: Labelled, old: str, new: str) -> Labelled:
+    def name(dim: str) -> str:
+        return new if dim == old else dim
+
+    coords = {name(key): (name(dim), labels) for key, (dim, labels) in array.coords.items()}
+    return attrs.evolve(array, dims=tuple(map(name, array.dims)), coords=coords)
+
+
+def taken(array: Labelled, dim: str, index: int | Indices) -> Labelled:
+    """Return the entries at an index of a dimension; a single number drops the dimension."""
+    single = isinstance(index, int)
+    coords = {
+        key: (along, labels[index] if along == dim else labels)
+        for key, (along, labels) in array.coords.items()
+        if not (single and along == dim)
+    }
+    dims = tuple(other for other in array.dims if not (single and other == dim))
+    values = np.asarray(array.values.take(index, array.dims.index(dim)))
+    return Labelled(values, dims, coords, array.strict)
+
+
+def named_dim(array: Labelled) -> str | None:
+    """Return the first dimension whose labels are names, as those of species are."""
+    own = ((dim, _own(array, dim)) for dim in array.dims)
+    return next((dim for dim, labels in own if labels is not None and _are_names(labels)), None)
+
+
+def of_species(name: str, value: object, species: Sequence[str], i: int) -> object:
+    """Return the part of a labelled array that belongs to a species, and anything else whole."""
+    if (array := read(value)) is None:
+        return value
+    if (dim := named_dim(array)) is not None:
+        labels = array.coords[dim][1]
+        if not _has_each(labels, species):
+            raise ArgumentError(
+                f"{name} has the labels {_span(labels)}, but the species are {list(species)}; "
+                "give each of them once."
+            )
+        i = labels.tolist().index(species[i])
+    elif (dim := "species") not in array.dims:
+        return array
+    part = taken(array, dim, i)
+    return part if part.dims else part.values
+
+
+def by_axis(name: str, points: object) -> object:
+    """Return points whose coordinates are labelled x, y and z with these last, in that order."""
+    if (array := read(points)) is None:
+        return points
+    for k, dim in enumerate(array.dims):
+        labels = _own(array, dim)
+        names = [] if labels is None else [str(label).lower() for label in labels.tolist()]
+        if _AXES.keys() & names and len(names) > 1:
+            if not len(_AXES.keys() & names) == len(names):
+                raise ArgumentError(
+                    f"{name} has the labels {names}; keep the coordinates alone, as x, y and z."
+                )
+            return np.moveaxis(array.values.take(np.argsort(names), k), k, -1)
+    return array.values
 
 
 def along_axes(value: Any) -> list[list[object] | None]:
@@ -85,27 +176,69 @@ def align(name: str, value: object, x: Coordinates, entries: Sequence[str] = ())
         return [p if type(p) is np.ndarray else align(name, p, x, entries) for p in value]
     if (array := read(value)) is None:
         return value
-    values, coords = array.values, dict(array.coords)
+    array = _with_axes(name, array, x)
+    values, dims, coords = array.values, list(array.dims), dict(array.coords)
     for key, (dim, labels) in array.coords.items():
         k = None if key == "node" else _axes(len(x)).get(key)  # nodes are labelled by number
         index = None
         if k is not None and dim == key and x[k].size == max(x[k].shape):
-            index = _match(name, key, labels, x[k].ravel())
+            index = _match(name, array, key, x[k].ravel())
         elif k is not None and dim != key and labels.shape == x[k].shape:
             # One coordinate of scattered nodes cannot tell which node is which.
             if not _agree(labels, x[k]):
-                _warn(name, key, labels, x[k])
+                _mismatch(name, array, key, x[k])
         elif dim == key and entries and _are_names(labels):
-            if set(entries) <= set(labels.tolist()):
+            if _has_each(labels, entries):
                 index = np.array([labels.tolist().index(entry) for entry in entries])
+                number = sum(other.startswith("species") for other in dims)
+                if not dim.startswith("species"):  # wherever it stands, it goes first
+                    dims[dims.index(dim)] = f"species_{number}" if number else "species"
             else:
-                _warn(name, key, labels, np.array(entries))
+                _mismatch(name, array, key, np.array(entries))
         else:
             continue
         del coords[key]
         if index is not None:
             values = values.take(index, array.dims.index(dim))
-    return Labelled(values, array.dims, coords)
+    return Labelled(values, tuple(dims), coords, array.strict)
+
+
+def _with_axes(name: str, array: Labelled, x: Coordinates) -> Labelled:
+    """Give the name of an axis to each dimension of another name whose labels are its nodes."""
+    axes = _axes(len(x))
+    for dim in array.dims:
+        labels = _own(array, dim)
+        if dim in axes or labels is None or _are_names(labels) or dim.startswith("species"):
+            continue
+        if array.strict and (dim in _TIMES or labels.dtype.kind not in "iuf"):
+            raise ArgumentError(
+                f"{name} has the index {_span(labels)}, which holds neither positions nor species; "
+                "give values in time as a Table, and a field with one axis for each of the grid's."
+            )
+        if dim in _TIMES or _only_counts(labels) or x[0].ndim != len(x):
+            continue
+        used = {axes[other] for other in array.dims if other in axes}
+        free = [k for k in range(len(x)) if k not in used and x[k].size == max(x[k].shape) > 1]
+        fits = [k for k in free if _places(labels, x[k].ravel()) is not None]
+        if fits and labels.dtype.kind != "f" and dim.startswith(_UNNAMED):
+            if not _agree(labels, x[fits[0]].ravel()):
+                raise ArgumentError(
+                    f"{name} has the index {_span(labels)}, which may be positions or numbers of "
+                    "rows; name it, as .rename_axis('x') does, or drop it with .to_numpy()."
+                )
+        elif fits:
+            # Among axes with the same nodes, the dimensions keep their order.
+            earlier = array.dims[: array.dims.index(dim)]
+            place = sum(d in axes or (_own(array, d) is None and d != "species") for d in earlier)
+            k = next((k for k in fits if k >= place), fits[0])
+            array = _renamed(array, dim, "xyz"[k])
+        elif array.strict and labels.dtype.kind == "f":
+            _mismatch(name, array, dim, x[free[0] if free else 0].ravel())
+    return array
+
+
+def _has_each(labels: NDArray[Any], names: Sequence[str]) -> bool:
+    return all(labels.tolist().count(name) == 1 for name in names)
 
 
 def _are_names(labels: NDArray[Any]) -> bool:
@@ -125,26 +258,39 @@ def _slack(labels: NDArray[Any]) -> float:
     return max(_NEAR * gap, rounding if labels.dtype == np.float32 or not gap else 0.0)
 
 
-def _match(name: str, key: str, labels: NDArray[Any], nodes: Array) -> Indices | None:
-    """Return where each node is among the labels, or None to take the values as they come."""
+def _places(labels: NDArray[Any], nodes: Array) -> Indices | None:
+    """Return where each node is among the labels, if all are."""
+    if not labels.size or labels.dtype.kind not in "iuf":
+        return None
+    order = np.argsort(labels)
+    ranked, slack = labels[order].astype(float), _slack(labels)
+    places = np.minimum(np.searchsorted(ranked, nodes - slack), len(ranked) - 1)
+    return order[places] if (np.abs(ranked[places] - nodes) <= slack).all() else None
+
+
+def _match(name: str, array: Labelled, key: str, nodes: Array) -> Indices | None:
+    """Return where each node is along a coordinate, or None to take the values as they come."""
+    labels = array.coords[key][1]
     if _agree(labels, nodes):
         return None
-    if labels.size and labels.dtype.kind in "iuf":
-        order = np.argsort(labels)
-        ranked, slack = labels[order].astype(float), _slack(labels)
-        places = np.minimum(np.searchsorted(ranked, nodes - slack), len(ranked) - 1)
-        if (np.abs(ranked[places] - nodes) <= slack).all():
-            return order[places]
-    if 1 != labels.size != nodes.size != 1:
+    if (places := _places(labels, nodes)) is not None:
+        return places
+    if 1 != labels.size != nodes.size != 1 and not array.strict:
         raise ArgumentError(
             f"{name} has the coordinates {key}={_span(labels)}, but values are needed at "
             f"{_span(nodes)}; interpolate it to those, as .interp({key}=...) does."
         )
-    _warn(name, key, labels, nodes)
+    _mismatch(name, array, key, nodes)
     return None
 
 
-def _warn(name: str, key: str, labels: NDArray[Any], wanted: NDArray[Any]) -> None:
+def _mismatch(name: str, array: Labelled, key: str, wanted: NDArray[Any]) -> None:
+    labels = array.coords[key][1]
+    if array.strict:
+        raise ArgumentError(
+            f"{name} has the labels {_span(labels)}, but values are needed at {_span(wanted)}. "
+            "Interpolate or relabel it, or drop the labels with .to_numpy() if that is meant."
+        )
     warn_accuracy(
         f"{name} has the coordinates {key}={_span(labels)}, but values are needed at "
         f"{_span(wanted)}; they are taken by position. Interpolate or relabel it, or drop the "
@@ -163,6 +309,11 @@ def arrange(name: str, value: object, shape: Shape, lead: Shape = ()) -> object:
     """
     if (array := read(value)) is None:
         return value
+    if array.strict and (named := named_dim(array)) is not None:
+        raise ArgumentError(
+            f"{name} has the labels {_span(array.coords[named][1])}, which cannot be matched with "
+            "species here. Select its entries in their order, and drop the labels with .to_numpy()."
+        )
     axes, dims = _axes(len(shape)), array.dims
     places = {axes[dim]: i for i, dim in enumerate(dims) if dim in axes}
     spare = [i for i in range(len(dims)) if i not in places.values()]
@@ -190,3 +341,71 @@ def arrange(name: str, value: object, shape: Shape, lead: Shape = ()) -> object:
     places |= dict(zip(free, rest, strict=False))
     values = array.values.transpose(*first, *(places[k] for k in sorted(places)))
     return np.expand_dims(values, [len(lead) + k for k in range(len(shape)) if k not in places])
+
+
+def stacked(name: str, value: object) -> Labelled | None:
+    """Return a labelled array, or a list of such with the same labels as one, or else None."""
+    if not isinstance(value, list | tuple):
+        return read(value)
+    parts = [None if isinstance(part, int | float) else stacked(name, part) for part in value]
+    first = next((part for part in parts if part is not None), None)
+    if first is None:
+        return None
+    for k, part in enumerate(parts):
+        if part is None or not _alike(part, first):
+            raise ArgumentError(
+                f"the entries of {name} differ in their labels, from entry {k} on; join them "
+                "first, as xarray.concat and pandas.DataFrame do."
+            )
+    values = np.stack([part.values for part in parts if part is not None])
+    return attrs.evolve(first, values=values, dims=(f"list_{first.values.ndim}", *first.dims))
+
+
+def _alike(one: Labelled, other: Labelled) -> bool:
+    forms = [(array.dims, array.values.shape, array.coords.keys()) for array in (one, other)]
+    return forms[0] == forms[1] and all(
+        np.array_equal(labels, other.coords[key][1]) for key, (_, labels) in one.coords.items()
+    )
+
+
+def time_first(name: str, array: Labelled, times: Array, given: object) -> Labelled:
+    """Return a series in time with that dimension first, and in the order of the times.
+
+    ``given`` is what the times came as, whose own labels may tell which row is which.
+    """
+    theirs = read(given)
+    for_times = [
+        dim
+        for dim in array.dims
+        if dim in _TIMES
+        or (theirs is not None and dim in theirs.dims and not dim.startswith(_UNNAMED))
+        or ((labels := _own(array, dim)) is not None and labels.dtype.kind in "mM")
+    ]
+    others = [dim for dim in array.dims if dim not in _AXES and dim != named_dim(array)]
+    dim = next(iter(for_times or others or array.dims))
+    k = array.dims.index(dim)
+    if (labels := _own(array, dim)) is not None and len(labels) == len(times):
+        array = taken(array, dim, _rows(name, dim, labels, times, along_axes(given)))
+    coords = {key: pair for key, pair in array.coords.items() if pair[0] != dim}
+    dims = "time", *array.dims[:k], *array.dims[k + 1 :]
+    return Labelled(np.moveaxis(array.values, k, 0), dims, coords, array.strict)
+
+
+def _rows(
+    name: str, dim: str, labels: NDArray[Any], times: Array, index: list[list[object] | None]
+) -> Indices:
+    """Return the row that belongs to each time."""
+    rows = {label: k for k, label in enumerate(labels.tolist())}
+    if index and index[0] is not None and len(rows) == len(times) and rows.keys() == {*index[0]}:
+        return np.array([rows[label] for label in index[0]])
+    numbering = labels.dtype.kind in "iu" and dim.startswith(_UNNAMED)  # as sorting a frame leaves
+    places = _places(labels, times)
+    if places is not None and not numbering:
+        return places
+    doubtful = places is not None if numbering else labels.dtype.kind in "iufmM"
+    if doubtful and (labels[1:] < labels[:-1]).any():
+        raise ArgumentError(
+            f"{name} has the labels {_span(labels)}, which are not in the order of the times; sort "
+            "it, or drop the labels with .to_numpy() if its order is meant."
+        )
+    return np.arange(len(times))

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import attrs
 import numpy as np
 
 from subdiff import _checks as check
+from subdiff import _labels
 from subdiff._describe import brief
 from subdiff._types import Array, Coordinates, Values
-from subdiff.errors import ArgumentError
+from subdiff.errors import ArgumentError, warn_accuracy
 
 
-def _times(times: Values) -> Array:
-    return check.increasing("times", times)
-
-
-def _values(values: Values) -> Array:
-    return check.array("values", values)
+def _passed(values: Values) -> Array:
+    return cast(Array, values)
 
 
 @attrs.frozen(slots=False, eq=False, repr=False)
@@ -32,7 +31,7 @@ class Table:
         At least two strictly increasing times.
     values : array_like
         One entry per time: a number, or whatever else a source or boundary data may be, such as a
-        field or a number for each species.
+        field or a number for each species. Those of xarray and pandas are read by their labels.
 
     Examples
     --------
@@ -42,11 +41,19 @@ class Table:
     5.0
     """
 
-    times: Array = attrs.field(converter=_times)
-    values: Array = attrs.field(converter=_values)
+    times: Array = attrs.field(converter=_passed)
+    values: Array = attrs.field(converter=_passed)
     __repr__ = brief
 
     def __attrs_post_init__(self) -> None:
+        times = check.increasing("times", self.times)
+        values: object = check.unmasked("values", self.values)
+        if (labelled := _labels.stacked("values", values)) is not None:
+            labelled = _labels.time_first("values", labelled, times, self.times)
+            values = labelled.values
+        check.store(self, times=times, values=check.array("values", values))
+        if labelled is not None and len(labelled.dims) > 1:
+            check.store(self, _labelled=attrs.evolve(labelled, values=self.values))
         if len(self.times) < 2 or self.values.shape[:1] != self.times.shape:
             raise ArgumentError(
                 f"values has shape {self.values.shape} for {len(self.times)} times; "
@@ -54,8 +61,25 @@ class Table:
             )
 
     def __call__(self, x: Coordinates | float, t: float | None = None) -> Array:
-        """Return the value at a time, as ``table(t)``, or as ``table(x, t)`` as other data do."""
-        times, t = self.times, check.real("t", x) if t is None else t
+        """Return the value at a time, as ``table(t)``, or as ``table(x, t)`` as other data do.
+
+        The second has the axes of x, whatever the order of labelled values.
+        """
+        if t is None or not isinstance(x, tuple) or not x or labelled_values(self) is None:
+            return self._at(check.real("t", x if t is None else t))
+        value = cast(_labels.Labelled, _labels.align("a Table", entry(self, t), x))
+        if _labels.named_dim(value) is not None:
+            warn_accuracy(
+                "a Table that is called does not know the order of the species, and keeps that of "
+                "its own labels; give the Table itself as the data, or call it as table(t)."
+            )
+            return value.values
+        shape = np.broadcast_shapes(*(axis.shape for axis in x))
+        lead = tuple(_labels.spare_lengths(value, len(x))) if value.values.ndim > len(shape) else ()
+        return np.asarray(_labels.arrange("a Table", value, shape, lead))
+
+    def _at(self, t: float) -> Array:
+        times = self.times
         slack = check.SAME_TIME * max(-times[0], times[-1])
         if not times[0] - slack <= t <= times[-1] + slack:
             raise ArgumentError(
@@ -65,6 +89,17 @@ class Table:
         k = min(max(int(times.searchsorted(t, "right")), 1), len(times) - 1)
         share = (t - times[k - 1]) / (times[k] - times[k - 1])
         return np.asarray(self.values[k - 1] + share * (self.values[k] - self.values[k - 1]))
+
+
+def labelled_values(table: Table) -> _labels.Labelled | None:
+    """Return the values of a table with their labels, if they have any besides the times."""
+    return vars(table).get("_labelled")
+
+
+def entry(table: Table, t: float) -> _labels.Labelled:
+    """Return the value at a time of a table that has labels, with them."""
+    whole = cast(_labels.Labelled, labelled_values(table))
+    return attrs.evolve(whole, values=table(t), dims=whole.dims[1:])
 
 
 def tables_in(*data: object) -> tuple[Table, ...]:

@@ -11,8 +11,8 @@ import subdiff as sd
 
 # A module may import from its own layer and from those before it.
 LAYERS = """
-_version errors _types _fields _extras _memory _callbacks _labels _checks _probing _describe _data
-_snapshot _workspace table meshes caputo nonlinearities space _output solution failures solvers
+_version errors _types _fields _extras _memory _callbacks _labels _checks _probing _describe table
+_data _snapshot _workspace meshes caputo nonlinearities space _output solution failures solvers
 observers _loop stepper _search _solve _ivp analysis petsc __init__
 """
 SOURCES = {

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from subdiff import _checks as check
+from subdiff._ivp.names import Names
 from subdiff._probing import may_read
 from subdiff._types import Array
 from subdiff.errors import ArgumentError, ArgumentTypeError
@@ -60,7 +61,9 @@ class Functions:
         vectorized: bool,
         y0: Any,
         clock: Clock,
+        names: Names,
     ) -> None:
+        self._ordered = names.ordered
         self._fun, self._jac, self._args, self._vectorized = fun, jac, args, vectorized
         self._kind, self._size, self._clock = y0.dtype, len(y0), clock
         self.timed = may_read(fun, 0, *args)
@@ -107,10 +110,8 @@ class Functions:
         fun, args, ys = self._fun, self._args, self.theirs(rows)
         self.evaluations += len(ys)
         # A function may fill and return the same array each time, so each is copied as it comes.
-        if self._vectorized:
-            found = [np.array(fun(t, y[:, None], *args)) for t, y in zip(times, ys, strict=True)]
-            return self._checked(found, ys.shape)
-        found = [np.array(fun(t, y, *args)) for t, y in zip(times, ys, strict=True)]
+        given = zip(times, ys[..., None] if self._vectorized else ys, strict=True)
+        found = [np.array(self._ordered("fun", fun(t, y, *args))) for t, y in given]
         return self._checked(found, ys.shape)
 
     def _checked(self, found: Any, shape: tuple[int, ...]) -> Array:
@@ -140,7 +141,8 @@ class Functions:
         if self._constant is None and self._kind.kind != "c" and not self._clock.start:
             jac: Any = self._jac
             found = [
-                np.array(jac(t, y, *self._args)) for t, y in zip(times, rows.copy(), strict=True)
+                np.array(self._ordered("jac", jac(t, y, *self._args), 2))
+                for t, y in zip(times, rows.copy(), strict=True)
             ]
             self.jacobians += len(rows)
             with suppress(ValueError, TypeError):
@@ -155,7 +157,7 @@ class Functions:
     def _real_matrix(self, given: Any) -> Any:
         size, complex_y = self._size, self._kind.kind == "c"
         convert: Any = sparse.csr_array if sparse.issparse(given) else np.array
-        matrix = convert(given)
+        matrix = convert(self._ordered("jac", given, 2))
         if matrix.shape != (size, size) and not (size == 1 == matrix.size):
             raise ArgumentError(
                 f"jac has shape {matrix.shape}, but y0 has {size} components; give the {size} by "

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import attrs
@@ -28,7 +27,9 @@ class Names:
 
     def ordered(self, name: str, value: Any, axes: int = 1) -> Any:
         """Return a value with its first axes in the order of ``y0``, if they have labels."""
-        if not (given := _labels.along_axes(check.unmasked(name, value))):
+        if type(value) is np.ndarray or type(check.unmasked(name, value)) is list:
+            return value  # the usual values of fun, which is called very often
+        if not (given := _labels.along_axes(value)):
             return value
         values = np.asarray(value)
         for axis, labels in enumerate(given[:axes]):
@@ -51,10 +52,3 @@ class Names:
         if not _labels.along_axes(value):
             return value
         return cast(T, self.ordered(name, value).tolist())
-
-    def ordering(self, name: str, function: Callable[..., Any]) -> Callable[..., Any]:
-        """Return ``fun`` or ``jac`` as a function whose values are in the order of ``y0``."""
-        if self.labels is None:
-            return function
-        axes = 2 if name == "jac" else 1
-        return lambda *arguments: self.ordered(f"the value of {name}", function(*arguments), axes)

@@ -112,13 +112,12 @@ def solve_ivp(
     alpha = names.listed("alpha", alpha)
     atol = names.listed("atol", atol)
     dy0 = names.listed("dy0", dy0)
-    fun = names.ordering("fun", check.function("fun", fun, "(t, y)"))
-    jac = names.ordering("jac", jac) if callable(jac) else names.ordered("jac", jac, axes=2)
+    check.function("fun", fun, "(t, y)")
     breaks = np.unique(
         _inside("breakpoints", check.array("breakpoints", breakpoints).ravel(), start, end)
     )
     clock = Clock(start, end, breaks[breaks > start], check.real("rtol", rtol) or 1.0)
-    functions = Functions(fun, jac, extra, vectorized, first, clock)
+    functions = Functions(fun, jac, extra, vectorized, first, clock, names)
     times = None if t_eval is None else _inside("t_eval", t_eval, start, end)
     u0 = first.view(float)[:, None]
     watched = _events(events, extra, functions)

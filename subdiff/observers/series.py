@@ -12,6 +12,7 @@ import numpy as np
 
 from subdiff import _checks as check
 from subdiff import _data
+from subdiff._labels import by_axis
 from subdiff._types import Array, TimeData, Values
 from subdiff.errors import ArgumentError
 from subdiff.observers.base import State
@@ -82,7 +83,7 @@ class Probes(_Recorder):
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
-        check.store(self, points=check.array("points", self.points))
+        check.store(self, points=check.array("points", by_axis("points", self.points)))
 
     def on_start(self, state: State) -> None:
         grid = state.operator.grid

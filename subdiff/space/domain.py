@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from subdiff import _checks as check
 from subdiff import _data
-from subdiff._labels import align, arrange
+from subdiff._labels import align, arrange, by_axis
 from subdiff._types import Array, Coordinates, Shape, Values
 from subdiff.errors import ArgumentError
 from subdiff.space.communicator import SERIAL, Communicator
@@ -106,7 +106,7 @@ def one_field(domain: Domain, u: ArrayLike) -> Array:
 
 def point_rows(domain: Domain, points: object, name: str = "points") -> Array:
     """Return a user's points, one per row."""
-    rows, dim = check.array(name, points), len(domain.x)
+    rows, dim = check.array(name, by_axis(name, points)), len(domain.x)
     if rows.ndim < 2 and (dim == 1 or rows.size == dim):
         rows = rows.reshape(-1, dim)
     if rows.ndim != 2 or rows.shape[1] != dim or not len(rows):

@@ -77,7 +77,7 @@ class Balance:
             return Species(dict(zip(species, parts, strict=True))) if species else parts[0]
 
         capacities = [
-            own_data(capacity, i, count, dim) if species else capacity for i in range(count)
+            own_data(capacity, i, species, dim) if species else capacity for i in range(count)
         ]
         self.data = together(
             [

@@ -9,6 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from subdiff import _labels
 from subdiff._types import Array, Coordinates, Values
 from subdiff.errors import ArgumentError
 from subdiff.space.boundary import (
@@ -22,7 +23,7 @@ from subdiff.space.boundary import (
 )
 from subdiff.space.grids import StructuredGrid
 from subdiff.space.laws.calls import Call, Law, Times
-from subdiff.table import Table
+from subdiff.table import Table, labelled_values
 
 
 def conditions_by_species(
@@ -41,7 +42,7 @@ def conditions_by_species(
         if isinstance(own, Mapping):
             own = {k: _entry(f"boundary[{k!r}]", c, i, count) for k, c in own.items()}
         each = assign(grid, {k: default(i) for k in sides_of(grid)} if own is None else own)
-        found.append({k: _of_species(c, i, len(species), len(grid.shape)) for k, c in each.items()})
+        found.append({k: _of_species(c, i, species, len(grid.shape)) for k, c in each.items()})
     return found
 
 
@@ -55,27 +56,32 @@ def _entry(name: str, value: object, i: int, count: int) -> object:
     return value[i]
 
 
-def _of_species(condition: Condition, i: int, count: int, dim: int) -> Condition:
+def _of_species(condition: Condition, i: int, species: Sequence[str], dim: int) -> Condition:
     """Return a condition with the data of one species, if it has data for each."""
-    if not count or isinstance(condition, Outflow | Inflow):
+    if not species or isinstance(condition, Outflow | Inflow):
         return condition
-    value = own_data(condition.value, i, count, dim)
+    value = own_data(condition.value, i, species, dim)
     if isinstance(condition, Robin):
-        return Robin(own_data(condition.coefficient, i, count, dim), value)
+        return Robin(own_data(condition.coefficient, i, species, dim), value)
     return type(condition)(value)
 
 
-def own_data(data: Any, i: int, count: int, dim: int) -> Any:
+def own_data(data: Any, i: int, species: Sequence[str], dim: int) -> Any:
     """Return the part of kept data that belongs to one of several species."""
+    if isinstance(data, Table) and (labelled := labelled_values(data)) is not None:
+        return Table(data.times, _picked(labelled, i, species, dim))
     if isinstance(data, Table):
-        each = data.values.shape[1:2] == (count,) and data.values.ndim in (2, 2 + dim)
+        each = data.values.shape[1:2] == (len(species),) and data.values.ndim in (2, 2 + dim)
         return Table(data.times, data.values[:, i]) if each else data
     if callable(data):
-        return _Part(data, i, count, dim)
-    return _picked(data, i, count, dim)
+        return _Part(data, i, species, dim)
+    return _picked(data, i, species, dim)
 
 
-def _picked(values: Any, i: int, count: int, dim: int) -> Any:
+def _picked(values: Any, i: int, species: Sequence[str], dim: int) -> Any:
+    if _labels.read(values) is not None:
+        return _labels.of_species("an array of data", values, species, i)
+    count = len(species)
     if isinstance(values, np.ndarray):
         each = values.shape == (count,) or (values.ndim == dim + 1 and len(values) == count)
     else:
@@ -87,14 +93,14 @@ def _picked(values: Any, i: int, count: int, dim: int) -> Any:
 class _Part:
     function: Callable[..., Values]
     i: int
-    count: int
+    species: Sequence[str]
     dim: int
 
     def __call__(self, x: Coordinates, *t: float) -> Any:
         values = self.function(x, *t)
         if isinstance(values, np.ndarray) and values.ndim == self.dim == 1 and len(x[0]) > 1:
             return values  # one for each node, however many these are
-        return _picked(values, self.i, self.count, self.dim)
+        return _picked(values, self.i, self.species, self.dim)
 
 
 class Wall:
