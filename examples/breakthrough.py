@@ -23,7 +23,7 @@ def breakthrough(capacity):
     solution = sd.solve(
         operator,
         0.0,
-        alpha=sd.MultiTerm({1: 1, ALPHA: capacity}),
+        alpha=sd.MultiTerm([(1, 1), (ALPHA, capacity)]),
         t_end=TIMES[-1],
         rtol=1e-5,
         atol=1e-11,

@@ -21,7 +21,7 @@ def effluent(days, dispersion, capacity, alpha):
     solution = sd.solve(
         sd.AdvectionDiffusion(GRID, dispersion, sides, velocity=VELOCITY),
         0.0,
-        alpha=sd.MultiTerm({alpha: capacity}),
+        alpha=sd.MultiTerm([(alpha, capacity)]),
         t_end=days[-1],
         breakpoints=[PULSE],
         observers=[sd.Probes([LENGTH], at=days)],

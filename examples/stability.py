@@ -45,7 +45,9 @@ def diffusion():
 
 def waves():
     alphas = [1.01, 1.1, 1.3, 1.5, 1.7, 1.9, 1.99, 2.0]
-    alphas += [sd.MultiTerm({a: 1, b: 1}) for a, b in ((2, 1.5), (2, 1), (1.9, 1.1), (1.5, 0.5))]
+    alphas += [
+        sd.MultiTerm([(a, 1), (b, 1)]) for a, b in ((2, 1.5), (2, 1), (1.9, 1.1), (1.5, 0.5))
+    ]
     print("from rest, for real λ, over orders from 1.01 to 2 and four sums of orders")
     for degree in range(2, 17):
         report(f"Collocation, degree {degree}", collocations(alphas, degree), angles=(0.0,))

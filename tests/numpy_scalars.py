@@ -10,6 +10,7 @@ grid = sd.Grid([(0, FOUR)], FOUR, degree=FOUR)
 ball = sd.RadialGrid(FOUR, FOUR, np.int8(3), degree=FOUR)
 uneven = sd.Grid.from_edges([[0, HALF, 2]], degree=FOUR)
 operator = sd.Laplacian(grid, HALF, sd.Robin(HALF, FOUR), capacity=FOUR)
+pairs = sd.MultiTerm([(HALF, FOUR), (sd.Tempered(HALF, FOUR), HALF), (1, 1)])
 kernel = sd.MultiTerm({HALF: FOUR, sd.Tempered(HALF, FOUR): HALF, 1: 1})
 plain: dict[float, float] = {0.5: 1.0}
 schemes = (

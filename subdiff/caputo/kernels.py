@@ -44,9 +44,22 @@ class _Coefficients(Protocol):
 
 
 def _given_terms(
-    terms: _Coefficients | Mapping[Real | MemoryKernel, Real],
+    terms: _Coefficients
+    | Mapping[Real | MemoryKernel, Real]
+    | Iterable[tuple[Real | MemoryKernel, Real]],
 ) -> Mapping[float | MemoryKernel, float]:
     return cast("Mapping[float | MemoryKernel, float]", terms)
+
+
+def _pairs(terms: object) -> list[list[object]]:
+    given = terms.items() if isinstance(terms, Mapping) else terms
+    pairs = [check.entries(pair) or [] for pair in given] if isinstance(given, Iterable) else [[]]
+    if any(len(pair) != 2 for pair in pairs):
+        raise ArgumentTypeError(
+            "terms must be pairs of an order and its coefficient, such as [(1, 1), (0.5, 0.2)]; "
+            f"got {check.show(terms)}."
+        )
+    return pairs
 
 
 @attrs.frozen(slots=False)
@@ -55,28 +68,27 @@ class MultiTerm(MemoryKernel):
 
     Parameters
     ----------
-    terms : dict
-        The coefficient c_i ≥ 0 of each order α_i in (0, 2]. A key may also be another kernel, so
-        that ``{1: 1, Tempered(0.5, 2): 0.3}`` is u′ plus a tempered term.
+    terms : list of pairs, or dict
+        Each order α_i in (0, 2] with its coefficient c_i ≥ 0; those of equal orders add up. An
+        order may be another kernel, so that ``[(1, 1), (Tempered(0.5, 2), 0.3)]`` is u′ plus a
+        tempered term. In a dict, Python itself drops all but the last of equal orders.
 
     Examples
     --------
     The mobile-immobile model u_t + 0.3 D^0.6 u:
 
-    >>> sd.MultiTerm({1: 1, 0.6: 0.3})
+    >>> sd.MultiTerm([(1, 1), (0.6, 0.3)])
     MultiTerm(terms={1.0: 1.0, 0.6: 0.3})
     """
 
     terms: Mapping[float | MemoryKernel, float] = attrs.field(hash=False, converter=_given_terms)
 
     def __attrs_post_init__(self) -> None:
-        check.instance("terms", self.terms, Mapping, "{1.0: 1.0, 0.5: 0.2}")
-        terms = {
-            as_kernel("each order in terms", key): check.at_least(
-                f"the coefficient of order {key}", value, 0
-            )
-            for key, value in self.terms.items()
-        }
+        terms: dict[float | MemoryKernel, float] = {}
+        for order, coefficient in _pairs(self.terms):
+            key = as_kernel("each order in terms", order)
+            value = check.at_least(f"the coefficient of order {order}", coefficient, 0)
+            terms[key] = terms.get(key, 0.0) + value
         if not any(value for key, value in terms.items() if not isinstance(key, Algebraic)):
             raise ArgumentError(f"terms needs at least one positive coefficient, got {terms}.")
         check.store(self, terms=terms)
