@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,7 @@ with needs_extra("plot", "plotting"):
     from matplotlib import colormaps, pyplot
     from matplotlib.animation import FuncAnimation
     from matplotlib.axes import Axes
+    from matplotlib.mathtext import MathTextParser
     from matplotlib.tri import Triangulation
 
 
@@ -73,6 +76,7 @@ class _View:
                 raise ArgumentError(f"species={species!r} is unknown; use one of {self.names}.")
             k = self.names.index(species)
             self.names, self.frames = [species], self.frames[:, k : k + 1]
+        self.names = [_literal(name) for name in self.names]
         dims, coordinates = layout.coordinates(grid)
         self.x = {name: values.ravel() for name, (_, values) in coordinates.items()}
         self.structured, self.note = dims == tuple(coordinates), ""
@@ -161,6 +165,19 @@ class _View:
         return lambda k: image.set_array(fields[k])
 
 
+def _literal(name: str) -> str:
+    """Return a name as text for matplotlib, which takes what is between two $ for a formula.
+
+    That is left to it if the formula is a valid one.
+    """
+    if name.count("$") % 2 == 0:
+        with suppress(ValueError):
+            if "$" in name:
+                MathTextParser("path").parse(name)
+            return name
+    return re.sub(r"(?<!\\)\$", r"\\$", name)
+
+
 def _merged(defaults: Style, style: Style) -> Style:
     """Let the user's style win, also where it uses a short name."""
     long = {"c": "color", "ls": "linestyle"}
@@ -233,7 +250,8 @@ def animate(
 def _smoothed(series: layout.SeriesData) -> tuple[Array, Array, list[int] | None]:
     """Return a curve through the entries and the values between them, and where the entries are."""
     if series.between is None:
-        return series.t, series.values, None
+        order = np.argsort(series.t, kind="stable")
+        return series.t[order], series.values[order], None
     t, ranks = np.unique(np.concatenate([series.t, series.between.t]), return_index=True)
     values = np.concatenate([series.values, series.between.values])[ranks]
     if np.isfinite(values).all():
@@ -259,9 +277,9 @@ def plot_series(series: layout.SeriesData, ax: Axes | None, style: Style) -> Axe
     if len(t) == 1 or (values.ndim == 1 and (np.abs(values) == 1).all() and np.diff(values).any()):
         look |= {"marker": "o", "linestyle": ""}  # events, which no line joins
     for index in np.ndindex(values.shape[1:]):
-        label = ", ".join(each[i] for each, i in zip(names, index, strict=True)) or None
+        label = ", ".join(_literal(each[i]) for each, i in zip(names, index, strict=True)) or None
         ax.plot(t, values[:, *index], **_merged(look | {"label": label}, style))
-    ax.set(xlabel="t", ylabel=series.name)
+    ax.set(xlabel="t", ylabel=_literal(series.name))
     _legend(ax)
     return ax
 
