@@ -13,6 +13,7 @@ nox.options.sessions = ["tests", "lint", "types", "docs"]
 ROOT = Path(__file__).parent
 SYSTEM_PYTHON = "/usr/bin/python3"  # the one that Debian's petsc4py is built for
 TYPING = ["mypy", "scipy-stubs", "types-tqdm"]
+NEWEST_PYTHON = "3.14"
 FIRST_RELEASE = "a2d8989"
 OUTDATED = [
     # These two mistakes have become features.
@@ -32,6 +33,13 @@ PICTURES += " cahn_hilliard infiltration chemotaxis fit_column"
 @nox.session
 def tests(session: nox.Session) -> None:
     """Run the tests that need no MPI."""
+    session.install("-e", ".[test]")
+    session.run("pytest", "-n", "auto", *session.posargs)
+
+
+@nox.session(python=NEWEST_PYTHON, venv_backend="micromamba|mamba|conda|venv")
+def newest(session: nox.Session) -> None:
+    """Run the tests on the newest Python: from conda-forge, or else the one that is installed."""
     session.install("-e", ".[test]")
     session.run("pytest", "-n", "auto", *session.posargs)
 
