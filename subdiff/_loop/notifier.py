@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextvars
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 
 from subdiff.errors import ArgumentError
 from subdiff.observers.base import Observer, State
@@ -63,9 +64,11 @@ class Notifier:
 
     def finish(self, state: Callable[[], State]) -> None:
         """Call `Observer.on_finish` of all that have started, whatever one of them raises."""
-        if self._started:
-            try:
-                with self._comm.together():
-                    self._started.pop(0).on_finish(state())
-            finally:
-                self.finish(state)
+
+        def tell(observer: Observer) -> None:
+            with self._comm.together():
+                observer.on_finish(state())
+
+        with ExitStack() as stack:
+            while self._started:
+                stack.callback(tell, self._started.pop())

@@ -15,18 +15,17 @@ def to_xarray(solution: layout.SolutionData) -> xarray.Dataset:
     dims, coordinates = layout.coordinates(grid)
     names = layout.variables(grid, solution.species)
     frames = solution.u.reshape(len(solution.t), len(names), *grid.shape)
-    dataset = xarray.Dataset(
-        {name: (("time", *dims), frames[:, k]) for k, name in enumerate(names)},
-        {"time": solution.t, **coordinates},
-        layout.attributes(solution.settings, solution.species),
-    )
+    variables = {name: (["time", *dims], frames[:, k]) for k, name in enumerate(names)}
+    labels: dict[str, object] = {"time": solution.t, **coordinates}
     for name, series in solution.series.items():
-        key = f"{name}_series" if name in dataset.variables or name == "species" else name
+        key = f"{name}_series" if name in variables or name in labels or name == "species" else name
         axes = [f"{key}_time", *(f"{key}_{k}" for k in range(1, series.values.ndim))]
-        labels: dict[str, object] = {axes[0]: series.t}
+        labels[axes[0]] = series.t
         if series.species:
-            axes[1], labels["species"] = "species", list(series.species)
+            axes[1] = "species"
+            labels["species"] = list(series.species)
         if series.labels and len(series.labels) == series.values.shape[-1]:
             labels[axes[-1]] = list(series.labels)
-        dataset[key] = xarray.DataArray(series.values, labels, axes)
-    return dataset
+        variables[key] = axes, series.values
+    # In one go, as xarray would align each addition with all that came before.
+    return xarray.Dataset(variables, labels, layout.attributes(solution.settings, solution.species))
