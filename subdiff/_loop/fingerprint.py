@@ -131,7 +131,7 @@ def _series(
     found = dict(_frozen_settings(observer, grid)) | {"class": type(observer).__name__}
     found["at"] = None
     if observer.at is not None:
-        times = np.asarray(observer.at)
+        times = np.unique(np.asarray(observer.at))
         past = times[times <= t * _JUST_AFTER]
         found["at"] = of_numbers(past)
         if not past.size:  # only the times of an extension are given

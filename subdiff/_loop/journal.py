@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from functools import cached_property
 
+import attrs
 import numpy as np
 
 from subdiff import _checks as check
@@ -22,6 +23,7 @@ class Journal:
     def __init__(self) -> None:
         self.by_species: set[str] = set()  # the series whose second axis is species
         self._labels: dict[str, tuple[str, ...]] = {}
+        self._orders: dict[str, Array] = {}
         self._series: dict[str, tuple[Shape, array.array[float], array.array[float]]] = {}
 
     def record(self, name: str, t: float, value: object) -> None:
@@ -46,6 +48,12 @@ class Journal:
         self._series.setdefault(name, ((), array.array("d"), array.array("d")))
         self._labels[name] = tuple(labels)
 
+    def arrange(self, name: str, times: object) -> None:
+        """Have `series` give the entries of one for these times, if they do not simply increase."""
+        order = check.times("times", times)
+        if (order[1:] <= order[:-1]).any():
+            self._orders[name] = order
+
     @cached_property
     def between(self) -> Journal:
         """The values within the steps, which only serve pictures, and go into no checkpoint."""
@@ -62,7 +70,13 @@ class Journal:
                 del times[-1], packed[len(packed) - math.prod(shape) :]
 
     def series(self, species: tuple[str, ...] = ()) -> dict[str, TimeSeries]:
-        """Return copies of the series so far."""
+        """Return copies of the series so far, in the order that was asked for."""
+        found = self._as_recorded(species)
+        for name in self._orders.keys() & found.keys():
+            found[name] = _in_order(found[name], self._orders[name])
+        return found
+
+    def _as_recorded(self, species: tuple[str, ...] = ()) -> dict[str, TimeSeries]:
         inner = self.between.series(species) if "between" in vars(self) else {}
         return {
             name: TimeSeries(
@@ -78,7 +92,7 @@ class Journal:
 
     def snapshot(self) -> Snapshot:
         """Return the state for a checkpoint."""
-        series = self.series().values()
+        series = self._as_recorded().values()
         return Snapshot(
             {f"t/{s.name}": s.t for s in series} | {f"values/{s.name}": s.values for s in series}
         )
@@ -89,3 +103,11 @@ class Journal:
             values = snapshot.numbers[f"values/{name}"]
             packed = (array.array("d", part.tobytes()) for part in (times, values))
             self._series[name] = values.shape[1:], next(packed), next(packed)
+
+
+def _in_order(series: TimeSeries, times: Array) -> TimeSeries:
+    others = np.flatnonzero(~np.isin(series.t, times))  # as a resumed run has from before
+    ranked = np.argsort(series.t)
+    places = series.t[ranked].searchsorted(times[np.isin(times, series.t)])
+    rows = np.concatenate([others, ranked[places]])
+    return attrs.evolve(series, t=series.t[rows], values=series.values[rows])

@@ -19,7 +19,7 @@ from subdiff._loop.restart import Restart
 from subdiff._loop.results import Results
 from subdiff._loop.step import Step
 from subdiff._loop.trajectory import Trajectory
-from subdiff._types import Array, FilePath
+from subdiff._types import Array, FilePath, Values
 from subdiff.caputo.base import CaputoApproximation
 from subdiff.errors import ArgumentError, OutputError
 from subdiff.failures import StepError
@@ -177,6 +177,9 @@ class Run:
 
     def declare(self, name: str, labels: Sequence[str]) -> None:
         self._results.journal.declare(name, labels)
+
+    def arrange(self, name: str, times: Values) -> None:
+        self._results.journal.arrange(name, times)
 
     def recorded(self, name: str) -> Array:
         return self._results.journal.times(name)

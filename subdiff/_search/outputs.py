@@ -14,7 +14,7 @@ from subdiff._search.watch import Watch
 from subdiff._types import Array, Mask, Values
 from subdiff.observers.base import Observer
 from subdiff.observers.event import Event
-from subdiff.observers.schedule import Scheduled
+from subdiff.observers.schedule import Scheduled, distinct_times
 from subdiff.observers.series import Average, ErrorNorm, Flux, Integral, Probes
 from subdiff.solution import Solution, TimeSeries
 from subdiff.space.base import SpatialOperator
@@ -62,7 +62,7 @@ class Outputs:
         series = [np.array([t_end])]
         for observer in scheduled:
             if observer.at is not None:
-                times = check.within_run("at", observer.at, t_end)
+                times = distinct_times(observer, t_end)
                 (series if observer in self.recorders else saved).append(times)
         times, recorded = (np.setdiff1d(np.concatenate(each), 0.0) for each in (saved, series))
         choice = np.linspace(0, len(times) - 1, min(len(times), _MOST_ASKED)).round().astype(int)

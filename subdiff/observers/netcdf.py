@@ -33,7 +33,7 @@ class NetCDFWriter(Scheduled):
     every : int
         Write every so many steps, and at both ends of the mesh.
     at : array_like, optional
-        Write at these times instead, by interpolation.
+        Write at these times instead, by interpolation: in increasing order, and once each.
     overwrite : bool
         Whether the file of another run may be replaced.
     """

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import attrs
+import numpy as np
 
 from subdiff import _checks as check
 from subdiff import _fields
@@ -23,7 +24,7 @@ class Scheduled(Observer):
     def __attrs_post_init__(self) -> None:
         check.store(self, every=check.integer("every", self.every, 1))
         if self.at is not None:
-            check.store(self, at=check.increasing("at", self.at))
+            check.store(self, at=check.times("at", self.at))
             if self.every != 1:
                 raise ArgumentError(f"both every={self.every} and at were given; drop one.")
 
@@ -31,10 +32,14 @@ class Scheduled(Observer):
         _times(self, state)
 
 
+def distinct_times(observer: Scheduled, t_end: float) -> Array:
+    """Return the times of ``at`` in order and once each, checked against a run to t_end."""
+    given = np.unique(np.asarray(() if observer.at is None else observer.at, float))
+    return np.unique(check.within_run("at", given, t_end))
+
+
 def _times(observer: Scheduled, state: State) -> Array:
-    """Return the times of ``at``, checked against this run."""
-    at = () if observer.at is None else observer.at
-    return state.cache((observer, "at"), lambda: check.within_run("at", at, state.t_end))
+    return state.cache((observer, "at"), lambda: distinct_times(observer, state.t_end))
 
 
 def due(observer: Scheduled, state: State) -> Iterator[tuple[float, Array]]:

@@ -39,6 +39,8 @@ class _Recorder(Scheduled, ABC):
             raise ArgumentError(f"two observers have name={self.name!r}; give each its own.")
         state.cache(self, lambda: self._measure(state))
         state.label_species(self.name)
+        if self.at is not None:
+            state.arrange(self.name, np.minimum(np.asarray(self.at), state.t_end))
         self.on_step(state)
 
     def on_step(self, state: State) -> None:
@@ -75,7 +77,8 @@ class Probes(_Recorder):
     every : int
         Record every so many steps, and at both ends of the mesh.
     at : array_like, optional
-        Record at these times instead, by interpolation.
+        Record at these times instead, by interpolation. They may be unsorted and have repeats, and
+        the series is in their order.
     """
 
     points: Values
