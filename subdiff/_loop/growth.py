@@ -15,6 +15,7 @@ from subdiff.meshes.base import LOOKS
 
 # Exponents σ, in units of 1/t_end, from the negligible to where e^(σ t) overflows at once.
 _EXPONENTS = np.geomspace(1e-2, 1e10, 49)
+_MOST_BALANCED = 64  # species; the eigenvalues for more would cost more than a step
 _LAGUERRE = np.polynomial.laguerre.laggauss(24)
 
 
@@ -32,12 +33,29 @@ class Growth:
         space = transport or self._space
         if values is not None and self._space.species:
             if algebraic.any():
-                return _logarithmic_norm(values[np.ix_(~algebraic, ~algebraic)])
-            top = self._space.comm.max(_logarithmic_norm(values))
+                return self._bound(values[np.ix_(~algebraic, ~algebraic)])
+            top = self._bound(values)
         elif values is not None and where is not None:
             top = self._space.comm.max(float(values.max(where=where, initial=-math.inf)))
         # Eigenvalues are not worth finding where nothing grows anyway.
         return top - (space.decay if top + self.rise > 0 else space.sure_decay)
+
+    def _bound(self, values: Array) -> float:
+        """Bound the growth of several species, in whatever units make that bound least.
+
+        That is Perron's root of the largest entries at any node, with those off the diagonal made
+        positive. It is sought only where Gershgorin's bound is of consequence.
+        """
+        comm, count = self._space.comm, len(values)
+        plain = comm.max(_logarithmic_norm(values))
+        if plain <= 0 or count > _MOST_BALANCED or comm.distributed:
+            return plain
+        entries = values.reshape(count, count, -1)
+        largest = np.abs(entries).max(axis=2)
+        np.fill_diagonal(largest, entries.diagonal().max(axis=0))
+        if not np.isfinite(largest).all():
+            return plain
+        return min(plain, float(np.linalg.eigvals(largest).real.max()))
 
     def look_ahead(self, u: Array, t: float) -> None:
         """Find `rise`, for a run that is at u at the time t."""

@@ -43,3 +43,14 @@ def test_the_remedy_for_amplified_errors_is_one_that_can_work():
     assert "Divide atol" in advice(lorenz, [1, 1, 20], 25, rtol=0, atol=1e-4)
     assert "No rtol" in advice(saddle, [2], 28, rtol=1e-12)
     assert "atol=0" in advice(lambda t, y: (t - 10) * y, [1], 20)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_units_make_no_decay_look_like_growth(unit):
+    def solves(unit):
+        rates = [[-2, 1 / unit], [unit, -2]]
+        exchange = sd.Reaction(lambda u, x, t: np.dot(rates, u), lambda u, x, t: rates)
+        found = sd.solve(PAIR, [1, 2 * unit], alpha=1, t_end=3, nonlinearity=exchange)
+        return found.stats.linear_solves
+
+    assert solves(unit) <= 1.1 * solves(1)  # watching the global error would add a third
