@@ -204,8 +204,14 @@ def align(name: str, value: object, x: Coordinates, entries: Sequence[str] = ())
 
 
 def _with_axes(name: str, array: Labelled, x: Coordinates) -> Labelled:
-    """Give the name of an axis to each dimension of another name whose labels are its nodes."""
+    """Give the name of an axis to each dimension of another name whose labels are its nodes.
+
+    Nodes that are labelled by number are put in order.
+    """
     axes = _axes(len(x))
+    numbers = _own(array, "node")
+    if numbers is not None and "x" not in array.coords and _only_counts(np.sort(numbers)):
+        array = taken(array, "node", np.argsort(numbers))
     for dim in array.dims:
         labels = _own(array, dim)
         if dim in axes or labels is None or _are_names(labels) or dim.startswith("species"):
@@ -309,7 +315,8 @@ def arrange(name: str, value: object, shape: Shape, lead: Shape = ()) -> object:
     """
     if (array := read(value)) is None:
         return value
-    if array.strict and (named := named_dim(array)) is not None:
+    named = named_dim(array) if array.strict else None
+    if named is not None and len(array.coords[named][1]) > 1:  # one alone cannot be out of order
         raise ArgumentError(
             f"{name} has the labels {_span(array.coords[named][1])}, which cannot be matched with "
             "species here. Select its entries in their order, and drop the labels with .to_numpy()."
@@ -381,7 +388,10 @@ def time_first(name: str, array: Labelled, times: Array, given: object) -> Label
         or (theirs is not None and dim in theirs.dims and not dim.startswith(_UNNAMED))
         or ((labels := _own(array, dim)) is not None and labels.dtype.kind in "mM")
     ]
-    others = [dim for dim in array.dims if dim not in _AXES and dim != named_dim(array)]
+    spoken_for = {*_AXES, *_ONLY_AXIS, "species", named_dim(array)}
+    others = [dim for dim in array.dims if dim not in spoken_for]
+    if others and others[0] in array.coords:  # the first is for time, unless labels say otherwise
+        others.sort(key=lambda dim: not _holds(_own(array, dim), times))
     dim = next(iter(for_times or others or array.dims))
     k = array.dims.index(dim)
     if (labels := _own(array, dim)) is not None and len(labels) == len(times):
@@ -389,6 +399,10 @@ def time_first(name: str, array: Labelled, times: Array, given: object) -> Label
     coords = {key: pair for key, pair in array.coords.items() if pair[0] != dim}
     dims = "time", *array.dims[:k], *array.dims[k + 1 :]
     return Labelled(np.moveaxis(array.values, k, 0), dims, coords, array.strict)
+
+
+def _holds(labels: NDArray[Any] | None, times: Array) -> bool:
+    return labels is not None and len(labels) == len(times) and _places(labels, times) is not None
 
 
 def _rows(

@@ -167,9 +167,22 @@ def test_the_components_of_a_system():
     )
     np.testing.assert_allclose(found.y[:, -1], [3, 13])
     with pytest.raises(sd.ArgumentError, match="dy0 has the labels"):
-        sd.solve_ivp(lambda t, y: y, (0, 1), [0, 0], alpha=2, dy0=BOTH)
-    with pytest.raises(sd.ArgumentError, match="fun has the labels"):
-        sd.solve_ivp(lambda t, y: BOTH, (0, 1), [0, 0], alpha=1)
+        sd.solve_ivp(lambda t, y: y, (0, 1), y0, alpha=2, dy0=BOTH.rename({"a": "c"}))
+    unnamed = sd.solve_ivp(lambda t, y: BOTH, (0, 1), [0, 0], alpha=1)
+    np.testing.assert_allclose(unnamed.y[:, -1], [2, 1])
+
+
+def test_a_table_finds_its_dimension_of_time():
+    rates = xr.DataArray([[1, 1], [2, 2]], dims=("species", "day"))
+    np.testing.assert_allclose(final(source=sd.Table([0, 1], rates))[:, 0], [1, 2])
+    profiles = xr.DataArray(X[:, None] + 0 * X, {"depth": X, "day": range(5)})
+    np.testing.assert_allclose(final(still(LINE), source=sd.Table(range(5), profiles)), X)
+    rain = pd.DataFrame({"rain": [3.0, 3.0]})
+    np.testing.assert_allclose(final(still(LINE), source=sd.Table([0, 1], rain)), 3)
+
+
+def test_nodes_by_number():
+    np.testing.assert_allclose(final(still(LINE), pd.Series(X).rename_axis("node")[::-1]), X)
 
 
 ROW = np.ma.masked_equal([1, 1, -9999.0, 1, 1], -9999)

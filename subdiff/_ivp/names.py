@@ -16,32 +16,30 @@ T = TypeVar("T")
 
 @attrs.frozen
 class Names:
-    """The labels of ``y0``, if it has any."""
+    """The labels of the components, if they have any."""
 
     labels: list[object] | None
 
     @classmethod
-    def of(cls, y0: object) -> Names:
-        """Return those of the initial values."""
-        return cls(next(iter(_labels.along_axes(y0)), None))
+    def of(cls, *arguments: object) -> Names:
+        """Return those of the first argument that has any."""
+        each = (labels for value in arguments for labels in _labels.along_axes(value)[:1])
+        return cls(next((labels for labels in each if labels is not None), None))
 
     def ordered(self, name: str, value: Any, axes: int = 1) -> Any:
-        """Return a value with its first axes in the order of ``y0``, if they have labels."""
+        """Return a value with its first axes in the order of the components, if they have labels."""
         if type(value) is np.ndarray or type(check.unmasked(name, value)) is list:
             return value  # the usual values of fun, which is called very often
-        if not (given := _labels.along_axes(value)):
+        if self.labels is None or not (given := _labels.along_axes(value)):
             return value
         values = np.asarray(value)
         for axis, labels in enumerate(given[:axes]):
             if labels is None or labels == self.labels:
                 continue
-            if self.labels is None or not len(labels) == len({*labels} & {*self.labels}) == len(
-                self.labels
-            ):
+            if not len(labels) == len({*labels} & {*self.labels}) == len(self.labels):
                 raise ArgumentError(
-                    f"{name} has the labels {check.show(labels)}, but y0 has "
-                    f"{check.show(self.labels) if self.labels else 'none'}; give both the same, or "
-                    "drop them with .to_numpy()."
+                    f"{name} has the labels {check.show(labels)}, but the components have "
+                    f"{check.show(self.labels)}; give the same, or drop them with .to_numpy()."
                 )
             places = {label: k for k, label in enumerate(labels)}
             values = values.take([places[label] for label in self.labels], axis)
@@ -51,4 +49,4 @@ class Names:
         """Return a setting for each component as a list, if it is labelled."""
         if not _labels.along_axes(value):
             return value
-        return cast(T, self.ordered(name, value).tolist())
+        return cast(T, np.asarray(self.ordered(name, value)).tolist())

@@ -108,7 +108,7 @@ def solve_ivp(
     start, end = _span(t_span)
     first = _vector("y0", y0, None)
     extra = _arguments(args)
-    names = Names.of(y0)
+    names = Names.of(y0, dy0, alpha, atol)
     alpha = names.listed("alpha", alpha)
     atol = names.listed("atol", atol)
     dy0 = names.listed("dy0", dy0)
