@@ -24,7 +24,7 @@ from subdiff.solvers.base import (
     in_complex_form,
     shift_table,
 )
-from subdiff.solvers.direct import SINGULAR
+from subdiff.solvers.direct import SINGULAR, row_scales
 from subdiff.solvers.reuse import ReusedLU
 from subdiff.space.base import SpatialOperator
 from subdiff.space.domain import Domain
@@ -35,6 +35,7 @@ _WRONG = 0.5  # the share of a row of it that is too far off
 _MATTERS = (
     0.05  # of a rate: an error of its row that is less, for a change as large as y, is harmless
 )
+_UNDERFLOWING = 1e-150  # smaller components are not moved, as their changes would lose all digits
 _ROUNDING = 1e-13  # of a solve
 _INVERTED = 100  # components, up to which a product with the inverse beats LAPACK's call
 
@@ -129,6 +130,7 @@ class SparseField(Components, NonlinearOperator):
             return np.asarray(self._functions.rates(v[None], [t])[0])
 
         sizes = np.abs(y) if y.any() else np.ones(len(y))
+        sizes[sizes < _UNDERFLOWING] = 0.0
         direction = sizes * np.random.default_rng(0).uniform(-1, 1, len(y))
         value, entries = rates(y), abs(matrix)
         allowed = _WRONG * (entries @ np.abs(direction)) + _MATTERS * np.abs(value)
@@ -167,16 +169,22 @@ def _inverses(systems: Sequence[ShiftedSystem]) -> Callable[[Vector], Vector]:
     shifts: Any = np.ravel(first.shift)[None] if alike else shift_table(systems)
     jacobian = np.asarray(first.jacobian)[..., 0]
     matrices = shifts[..., None] * np.eye(len(jacobian)) - jacobian
+    sizes = np.ones(len(jacobian)) if first.scales is None else first.scales
+    rows = row_scales(matrices, sizes)[..., None]
+    matrices *= rows
     first.count(factorizations=len(matrices))
     if len(jacobian) <= _INVERTED:
         try:
             inverses = np.linalg.inv(matrices)
         except np.linalg.LinAlgError as error:
             raise ConvergenceError(SINGULAR) from error
-        return lambda fields: inverses @ fields
+        return lambda fields: inverses @ (rows * fields)
     factors = [lu_factor(matrix, check_finite=False) for matrix in matrices] * (
         len(systems) if alike else 1
     )
     return lambda fields: np.array(
-        [lu_solve(lu, field, check_finite=False) for lu, field in zip(factors, fields, strict=True)]
+        [
+            lu_solve(lu, field, check_finite=False)
+            for lu, field in zip(factors, rows * fields, strict=True)
+        ]
     )

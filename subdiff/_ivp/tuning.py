@@ -57,7 +57,8 @@ def tuned(
     caputo, first = Collocation(alpha, degree, powers=True), mesh.t_end
     # The run itself will tell if the functions fail here.
     with suppress(Exception), np.errstate(all="ignore"):
-        rate = np.abs(field.derivative_each(u0[None], Point.x, [0.0])[0]).sum(axis=1).max()
+        magnitudes = np.abs(field.derivative_each(u0[None], Point.x, [0.0])[0, ..., 0])
+        rate = np.abs(np.linalg.eigvals(magnitudes)).max()  # unlike a norm, it has no units of y
         order = min(order for order in caputo.species_orders() if order)
         first = min(first, float((_REACH / rate) ** (1 / order)))
     return Eager(mesh, first), caputo, max(_NEWTON * mesh.rtol, _LEAST_NEWTON)

@@ -55,7 +55,7 @@ class AccuracyWatch:
         """Take in the global error of each species in the field u."""
         if self._lost:
             return
-        allowed, sizes = self._tolerances.for_run(self._space.peaks(u)), self._tolerances.scales
+        allowed, sizes = self._tolerances.attainable(self._space.peaks(u)), self._tolerances.scales
         self._dipped |= bool(
             (allowed > _DIP * self._tolerances.rtol * self._space.peaks(u) + TINY).any()
         )

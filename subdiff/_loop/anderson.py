@@ -48,6 +48,8 @@ class Anderson:
         self._gram[row, :size], target = self._comm.sum(np.array(both))
         self._gram[:size, row] = self._gram[row, :size]
         gram = self._gram[:size, :size]
+        if not np.isfinite(gram).all():  # a species has outgrown its weight beyond all range
+            return self.step(correction, mix, restart=True)
         shares = np.linalg.solve(gram + np.diag(_RIDGE * gram.diagonal() + _RIDGE**2), target)
         step = correction - (shares @ self._moves[:size].reshape(size, -1)).reshape(
             correction.shape

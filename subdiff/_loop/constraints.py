@@ -25,7 +25,7 @@ _CONVERGED, _ROUNDING = 1e-11, 1e-7  # of a species: a last correction; one that
 _ITERATIONS, _HALVINGS = 100, 40
 # In turn, times the largest species: these move a first guess off a point where the slope is zero,
 # or is lost in rounding as the species is far below its natural size.
-_NUDGES = 0.0, 0.1, 1e7, 1e14
+_NUDGES = 0.0, 0.1, 1e7, 1e14, 1e21, 1e28, 1e35
 _SHORT_WAVES = 1e8  # times the grid's shortest: where only the highest derivatives count
 
 

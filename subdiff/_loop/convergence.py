@@ -11,6 +11,7 @@ import math
 import attrs
 import numpy as np
 
+from subdiff._checks import TINY
 from subdiff._loop.equation import Jacobian
 from subdiff._types import Array
 from subdiff.solvers.base import least_shift
@@ -18,6 +19,7 @@ from subdiff.space.communicator import Communicator
 
 _FIRST_RATE = 0.1  # the least rate believed at first: the first correction is mostly linear
 _FAST_RATE = 0.1  # at a slower rate than this, a new Jacobian or mixing is worth its cost
+_STAGNANT_RATE = 0.3  # corrections that are mere noise come at a slower one, every other time
 _MOVED = 0.05  # of u: after a smaller correction, a new Jacobian is lost on an approximate inverse
 _BELOW_NOTICE = 100.0  # corrections so many times smaller than the aim need not shrink any more
 _STEADY = 0.5  # the share of itself by which the matrix may still change between iterations
@@ -34,13 +36,13 @@ _ROUNDING, _ILL_CONDITIONED, _MANY = 1e-11, 1e-8, 12
 class Goals:
     """For each species: its size, the error to aim at, and the error that is enough.
 
-    Rounding is relative to the largest size, or else to ``rounded``.
+    Rounding is relative to ``rounded``.
     """
 
     sizes: Array
     aim: Array
     enough: Array
-    rounded: Array | None = None
+    rounded: Array
 
 
 class ConvergenceTest:
@@ -57,6 +59,7 @@ class ConvergenceTest:
         self.count, self._rate, self._leeway = 0, 1.0, 1.0
         self._change = self._share = math.nan  # the last correction over the aim, and over u
         self._error: float | None = None
+        self._correction = np.zeros(1)
 
     def record(
         self, correction: Array, goals: Goals, jacobian: Jacobian, error: float | None, exact: bool
@@ -71,12 +74,12 @@ class ConvergenceTest:
         )
         self._jacobian, self._error, self._monotone = jacobian, error, exact
         change = max((correction / goals.aim).tolist())
-        self._rate = change / self._change if self.count and self._change else 1.0
+        before = max((self._correction / goals.aim).tolist())  # the goals may have changed
+        self._rate = change / before if before else 1.0
+        self._correction = correction
         self.count, self._change = self.count + 1, change if change == change else math.inf
-        self._share = max(correction.tolist()) / (max(goals.sizes.tolist()) or 1.0)
-        self._of_rounded = (
-            self._share if goals.rounded is None else max((correction / goals.rounded).tolist())
-        )
+        self._share = max((correction / (goals.sizes + TINY)).tolist())
+        self._of_rounded = max((correction / goals.rounded).tolist())
         if self.count > _PATIENT and error is None:
             self._leeway = float((goals.enough / goals.aim).min())
 
@@ -95,6 +98,11 @@ class ConvergenceTest:
     def slow(self) -> bool:
         """Whether the corrections shrink slowly."""
         return self.count > 1 and self._rate > _FAST_RATE
+
+    @property
+    def stagnates(self) -> bool:
+        """Whether they hardly shrink at all."""
+        return self.count > 1 and self._rate > _STAGNANT_RATE
 
     @property
     def wants_jacobian(self) -> bool:

@@ -32,6 +32,7 @@ _SWING = 0.2  # of the largest value in a step: the least that its end counts fo
 # Noise in a defect: this share of the magnitudes of its terms, and so many times what is left at
 # the stages.
 _NOISE, _OF_STAGES = 4e-15, 4.0
+_NEGLIGIBLE = 1e-8  # of the error allowed: a smaller one need not be known
 _HUGE = 1e30  # an error that stands for infinity and NaN
 
 
@@ -67,25 +68,33 @@ class Estimator:
         if attempt.t == 0 and attempt.rule.power < 1:
             # The first stage comes at once, and before it even rounding has a singular derivative.
             probes = tuple(p for p in probes if p > attempt.rule.nodes[0] / 4) or probes
-        sizes, peaks = self._errors(step, memory, probes), self._space.peaks(step.u_next)
+        peaks = self._space.peaks(step.u_next)
         if self._equation.swings:
             peaks = np.maximum(peaks, _SWING * self._space.peaks(attempt.u + step.increments))
         tolerances.scales = np.where(tolerances.scales > 0, tolerances.scales, peaks)  # from rest
         expected = self._expected(step, peaks)
-        # Time itself is rounded: no step can be asked to do better than u changes in that much.
-        allowed = tolerances.for_step(peaks, expected) + 2 * self._speeds * math.ulp(attempt.t)
+        allowed = self._allowed(step, peaks, expected)
+        sizes = self._errors(step, memory, probes, allowed)
+        if (sizes * tolerances.starts_at_zero > allowed).any():
+            tolerances.allow_for_noise(step.u_next, attempt.t_last, step.jacobian, step.shift)
+            allowed = self._allowed(step, peaks, expected)
         if (sizes <= allowed).all():
             seen = tuple({*attempt.rule.nodes, *probes})
             if suspects := self._scan.suspects(step, seen):
-                sizes = np.maximum(sizes, self._errors(step, memory, suspects))
+                sizes = np.maximum(sizes, self._errors(step, memory, suspects, allowed))
                 if (sizes > _DOUBTFUL * allowed).any():
                     self._scan.warn_of_spikes(step, suspects)
             if zeros := branches.zeros(self._equation, step):
-                sizes = np.maximum(sizes, self._errors(step, memory, zeros))
+                sizes = np.maximum(sizes, self._errors(step, memory, zeros, allowed))
             branches.check_determined(self._equation, step)
-        step.doubtful = bool((sizes > _DOUBTFUL * tolerances.for_run(peaks, expected)).any())
+        step.doubtful = bool((sizes > _DOUBTFUL * tolerances.attainable(peaks, expected)).any())
         ratio = float((np.maximum(sizes, self._tail_error(step) * peaks) / allowed).max())
         return min(ratio, _HUGE) if ratio == ratio else _HUGE
+
+    def _allowed(self, step: Step, peaks: Array, expected: Array | None) -> Array:
+        # Time itself is rounded: no step can be asked to do better than u changes in that much.
+        rounding = 2 * self._speeds * math.ulp(step.attempt.t)
+        return self._tolerances.for_step(peaks, expected) + rounding
 
     def _expected(self, step: Step, peaks: Array) -> Array | None:
         """Return the size that data are about to give to species that shoot up from rest."""
@@ -99,14 +108,16 @@ class Estimator:
             return None
         return np.where(rising, peaks * self._onset.factors(step.attempt.t_last), 0.0)
 
-    def _errors(self, step: Step, memory: Memory, points: tuple[float, ...]) -> Array:
-        """Return the largest error of each species at these points."""
+    def _errors(
+        self, step: Step, memory: Memory, points: tuple[float, ...], allowed: Array
+    ) -> Array:
+        """Return the largest error of each species at these points, if it is near ``allowed``."""
         attempt, fixed = step.attempt, self._space.fixed
         rule = memory.rule_at(points)
         left_over = Residual(self._equation, attempt, rule)(step.increments, step.offsets(points))
         if self._equation.waves:
             left_over = self._with_consequences(step, rule, left_over)
-        errors = self._smoothed(step, left_over)
+        errors = self._smoothed(step, left_over, _NEGLIGIBLE * allowed)
         gaps = self._space.boundary_gaps(attempt.u, attempt.times(points))
         if gaps is not None or step.increments.reshape(len(step.increments), -1)[:, fixed].any():
             offsets = step.offsets(points).reshape(len(points), -1)[:, fixed]
@@ -138,7 +149,7 @@ class Estimator:
         clear = left_over - left_over.clip(-noise, noise)
         return np.asarray(left_over + clear * space.by_species(factors - 1))
 
-    def _smoothed(self, step: Step, left_over: Array) -> Array:
+    def _smoothed(self, step: Step, left_over: Array, least: Array) -> Array:
         """Return (shift - f′ - A)⁻¹ of each of some defects."""
         space, shift, jacobian = step.jacobian.transport or self._space, step.shift, step.jacobian
         inverse = self._systems.batch_inverse(
@@ -159,7 +170,8 @@ class Estimator:
             left.reshape(len(left), -1)[:, space.fixed] = 0.0
             return left
 
-        return relax(space, inverse.apply, residual, inverse.error, self._tolerances.for_estimates)
+        digits = self._tolerances.for_estimates
+        return relax(space, inverse.apply, residual, inverse.error, digits, least)
 
     def _tail_error(self, step: Step) -> float:
         """Return the relative error of a growing tail, which is too small to show in the defect.

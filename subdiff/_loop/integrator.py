@@ -48,7 +48,7 @@ class Integrator:
         self._equation, self._caputo, self._clock, self._plan = equation, caputo, clock, plan
         self.law = law = _error_law(caputo, clock)
         self.tolerances = tolerances = Tolerances(
-            clock.controller, law, newton_tol, equation.space.count, clock.t_end
+            equation, clock.controller, law, newton_tol, clock.t_end
         )
         self.memory, self.work = caputo.start(plan), Workspace()
         if equation.nonlinear is None:

@@ -25,6 +25,7 @@ from subdiff.failures import ConvergenceError, StepError
 _ITERATIONS_ADAPTIVE, _ITERATIONS_FIXED = 15, 40
 _SWEEPS, _APPROXIMATE = 6, 2  # times as many for sweeps, and for an approximate inverse
 _MOST_HALVINGS = 40  # of a correction that leaves the domain of f; after them it is rounding
+_UNSETTLED = 0.5  # a correction of this share of a species shows that its size is not yet known
 
 
 def iterated_increments(
@@ -50,29 +51,42 @@ def iterated_increments(
     test = ConvergenceTest(space.comm, linear, stages.least_shift)
     z = np.zeros(attempt.rule.history.shape) if guess is None else guess.copy()
     left, sizes = residual(guess), space.peaks(u)
-    stages.note_sizes(sizes, left)
+    used = jacobians.for_stages(u, z, times, stages.shared)
+    peaks = stages.expected_sizes(sizes, left)
+    tolerances.note_try(attempt, used[-1], stages.least_shift, peaks)
+    stages.note_sizes(tolerances.sizes(peaks))
     atol, rtol = tolerances.for_solves(attempt.norm, linear, None)
     limit = _ITERATIONS_ADAPTIVE if tolerances.adaptive else _ITERATIONS_FIXED
     while test.count < limit * (
         _APPROXIMATE if stages.approximate else 1 if stages.exact else _SWEEPS
     ):
-        if not test.count or (test.wants_jacobian and not equation.linear):
+        renew = test.count and test.wants_jacobian and not equation.linear
+        if renew:
             used = jacobians.for_stages(u, z, times, stages.shared)
+        if renew or not test.count:
             inverse = stages.inverse(used, atol, rtol)
         correction = inverse.apply(left)
         jacobians.count_iteration()
-        if not test.count:
+        changes = space.peaks(correction)
+        # A species that was zero may only now have been reached, or be nothing but noise.
+        noisy = test.stagnates and tolerances.allow_for_noise(
+            u + z[-1], times[-1], used[-1], stages.least_shift
+        )
+        if not test.count or noisy or (changes > _UNSETTLED * tolerances.sizes(peaks)).any():
             peaks = np.maximum(sizes, space.peaks(u + z[-1] + correction[-1]))
+            if test.count:
+                stages.note_sizes(tolerances.sizes(peaks))
             goals = tolerances.for_newton(peaks, stages.exact, inverse.error is not None)
+            moves = peaks
             if equation.waves:  # u′ is the increment over the step, however short that is
-                peaks = np.minimum(peaks, space.peaks(z + correction) / len(times) ** 2)
+                moves = np.minimum(peaks, space.peaks(z + correction) / len(times) ** 2)
                 share = (attempt.t_next - attempt.t) / tolerances.t_end
-                goals = tolerances.for_slopes(goals, peaks, np.where(equation.orders > 1, share, 1))
-            if linear and tolerances.met_at_once(space.peaks(correction), peaks, inverse.error):
+                goals = tolerances.for_slopes(goals, moves, np.where(equation.orders > 1, share, 1))
+            if linear and not test.count and tolerances.met_at_once(changes, moves, inverse.error):
                 return z + correction, used
             atol, rtol = tolerances.for_solves(attempt.norm, linear, goals)
             mixing = Anderson(space.comm, space.by_species(1 / goals.aim))
-        test.record(space.peaks(correction), goals, used[-1], inverse.error, stages.exact)
+        test.record(changes, goals, used[-1], inverse.error, stages.exact)
         done = test.converged() or (linear and len(times) == 1 and inverse.error is None)
         if inverse.error is not None and not done:
             correction = mixing.step(correction, test.slow, restart=test.wants_jacobian)
@@ -89,7 +103,7 @@ def iterated_increments(
         except StepError:
             _backtrack(equation, u, z, correction, times)
             left = residual(z)
-    remedy = " Use more steps or AdaptiveMesh, and try check_derivative; or the solution blows up."
+    remedy = " Use more steps or AdaptiveMesh, and try check_derivative."
     raise ConvergenceError(
         f"Newton's method did not converge in {test.count} iterations."
         + ("" if tolerances.adaptive else remedy)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from subdiff._checks import TINY
 from subdiff._loop.anderson import Anderson
 from subdiff._types import Array
 from subdiff.space.discretization import Discretization
@@ -19,16 +20,17 @@ def relax(
     residual: Callable[[Array | None], Array],
     error: float,
     digits: float,
+    least: Array | float = TINY,
 ) -> Array:
     """Return the y with no residual, to the relative error ``digits``; None stands for y = 0.
 
-    ``error`` is that of the inverse, as in `BatchInverse`.
+    ``error`` is that of the inverse, as in `BatchInverse`. Species count as at least ``least``.
     """
     y = inverse(residual(None))
     if error <= digits:
         return y
-    sizes = space.peaks(y)
-    mixing = Anderson(space.comm, space.by_species(1 / np.where(sizes > 0, sizes, np.inf)))
+    sizes = np.maximum(space.peaks(y), least)
+    mixing = Anderson(space.comm, space.by_species(1 / sizes))
     mixing.step(y.copy(), mix=False, restart=False)
     for _ in range(_MOST_SWEEPS):
         correction = inverse(residual(y))

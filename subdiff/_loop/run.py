@@ -161,7 +161,7 @@ class Run:
     def tolerance(self) -> Array:
         peaks = self._space.peaks(self.trajectory.shown)
         tolerances = self.integrator.tolerances
-        return tolerances.for_run(peaks) if tolerances.adaptive else _OF_SOLVES * peaks
+        return tolerances.attainable(peaks) if tolerances.adaptive else _OF_SOLVES * peaks
 
     def interpolate(self, t: float) -> Array:
         return self._results.field_at(t)

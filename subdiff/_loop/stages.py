@@ -72,13 +72,14 @@ class Stages(ABC):
     def __init__(self, systems: LinearSystems, space: Discretization) -> None:
         self._systems, self._space = systems, space
 
-    def note_sizes(self, sizes: Array, residuals: Array) -> None:
-        """Tell the solver how large each species is, or is about to be."""
+    def expected_sizes(self, sizes: Array, residuals: Array) -> Array:
+        """Return how large each species is, or is about to be."""
         shifts = np.ravel(self.least_shift)
-        sizes = np.maximum(sizes, self._space.peaks(residuals) / np.where(shifts, shifts, np.inf))
-        self._systems.scales = (
-            sizes if sizes.all() else np.where(sizes > 0, sizes, sizes.max() or 1)
-        )
+        return np.maximum(sizes, self._space.peaks(residuals) / np.where(shifts, shifts, np.inf))
+
+    def note_sizes(self, sizes: Array) -> None:
+        """Tell the solver the size of each species; one that has none yet gets the largest."""
+        self._systems.scales = np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
     @abstractmethod
     def solves(self, used: list[Jacobian], atol: float, rtol: float) -> Callable[[Array], Array]:

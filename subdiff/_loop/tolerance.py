@@ -6,7 +6,11 @@ import numpy as np
 
 from subdiff._checks import TINY
 from subdiff._loop.convergence import Goals
+from subdiff._loop.equation import Equation, Jacobian
+from subdiff._loop.feeding import fed_sizes
 from subdiff._loop.linear import OF_FIELD, OF_INCREMENT
+from subdiff._loop.noise import noise, stiffness_of_species
+from subdiff._loop.step import Attempt
 from subdiff._types import Array
 from subdiff.caputo.base import ErrorLaw
 from subdiff.errors import ArgumentError
@@ -15,10 +19,11 @@ from subdiff.meshes.base import LEAST_RTOL, StepController
 _ROUNDING = 2e-14  # relative to u: errors below this cannot be told from noise
 _QUIET_ORDER = 8  # above it, the noise of a defect grows as the fourth power of the order
 _DEFAULT_ATOL = 1e-3  # times rtol and the largest magnitude so far: three decades are followed
-# A species that starts at 0 may be mere noise of the others. It is measured against at least these
-# shares of the largest: for its tolerance, and for what rounding leaves.
-_OF_LARGEST, _NOISE_OF_LARGEST = 1e-4, 0.01
-_MANY = 64  # so many species are the nodes of a field in disguise, and are all measured so
+_OF_FED = 1e-4  # a species is measured against at least this share of what the others feed it to
+_AHEAD = 100.0  # in about the time of so many steps, if the run lasts that long
+# The noise of a species that starts at 0 is measured over the first share of u, a few hundred
+# roundings. Errors of the second number times its effect cannot be told from it.
+_NOISE_REACH, _OVER_NOISE = 1e-13, 200.0
 _SHARE = 0.01  # of the tolerance, for an error that step control does not see
 _TAILS = 1e-8  # at the most: the errors of thousands of steps add up there
 # Newton's method stops at these shares of a step's error. Sweeps leave an error that is not smooth
@@ -39,12 +44,13 @@ class Tolerances:
 
     def __init__(
         self,
+        equation: Equation,
         controller: StepController | None,
         law: ErrorLaw,
         newton_tol: float | None,
-        count: int,
         t_end: float,
     ) -> None:
+        self._equation, count = equation, equation.space.count
         self.adaptive, self.t_end = controller is not None, t_end
         self.rtol, atol = (controller.rtol, controller.atol) if controller else (0.0, 0.0)
         self._atol = np.array(atol) if isinstance(atol, tuple) else atol
@@ -57,6 +63,10 @@ class Tolerances:
         self._loudness = max(law.order / _QUIET_ORDER, 1) ** 4
         self.scales = np.zeros(1)  # the largest magnitudes so far, for the default atol
         self.starts_at_zero = np.zeros(1)  # 1 for a species with no scale of its own
+        self.fed = np.zeros(count)  # the size to which the other species feed each
+        self._noise = np.zeros(count)  # the error that rounding leaves in the step being tried
+        self._noise_measured = False
+        self._most_noise = self._noise
 
     @property
     def for_tails(self) -> float:
@@ -70,20 +80,44 @@ class Tolerances:
 
     def begin(self, peaks: Array) -> None:
         """Take the scales from the initial data, and refuse what float64 cannot give."""
-        self.scales, self.starts_at_zero = (
-            peaks,
-            np.where(peaks == 0, 1.0, float(len(peaks) > _MANY)),
-        )
+        self.scales = peaks
+        self.starts_at_zero = np.where(peaks == 0, 1.0, 0.0)
         if self.adaptive and self.rtol == 0 and (self.for_run(peaks) < LEAST_RTOL * peaks).any():
             raise ArgumentError(
                 f"atol={self._atol} is below what float64 can give for data of size "
                 f"{peaks.max():g}; use at least {LEAST_RTOL * peaks.max():g}, or a positive rtol."
             )
 
-    def _at_least(self, sizes: Array, share: float) -> Array:
-        if len(sizes) == 1:
-            return sizes
-        return np.maximum(sizes, share * float(sizes.max()) * self.starts_at_zero)
+    def note_try(
+        self, attempt: Attempt, jacobian: Jacobian, shift: float | Array, peaks: Array
+    ) -> None:
+        """Find how the species feed each other in a step, in which they reach these sizes."""
+        space = self._equation.space
+        self._noise = np.zeros(space.count)
+        self._noise_measured = False
+        if space.count > 1:
+            shifts, share = np.ravel(shift), (attempt.t_next - attempt.t) / self.t_end
+            in_the_end = shifts * share ** np.minimum(self._equation.orders, 1)
+            soon = np.maximum(shifts / _AHEAD, in_the_end)
+            self.fed = fed_sizes(space, jacobian, peaks, soon, in_the_end)
+
+    def sizes(self, peaks: Array) -> Array:
+        """Return what species of these magnitudes are measured against."""
+        return np.maximum(peaks, _OF_FED * self.fed)
+
+    def allow_for_noise(self, u: Array, t: float, jacobian: Jacobian, shift: float | Array) -> bool:
+        """Measure, once a try, what rounding leaves in species that start at 0; tell if it was now.
+
+        They may be nothing else, as the sum of two rates that cancel is.
+        """
+        if self._noise_measured or len(self._noise) == 1 or not self.starts_at_zero.any():
+            return False
+        self._noise_measured = True
+        damping = np.ravel(shift) + stiffness_of_species(self._equation, jacobian)
+        found = noise(self._equation, u, t, _NOISE_REACH) * self.starts_at_zero
+        self._noise = _OVER_NOISE * found / np.where(damping > 0, damping, np.inf)
+        self._most_noise = np.maximum(self._most_noise, self._noise)
+        return True
 
     @property
     def follows_scales(self) -> bool:
@@ -95,7 +129,11 @@ class Tolerances:
         if self._atol is not None:
             return self._atol + self.rtol * peaks + TINY
         scales = self.scales if expected is None else np.maximum(self.scales, expected)
-        return self.rtol * (_DEFAULT_ATOL * self._at_least(scales, _OF_LARGEST) + peaks) + TINY
+        return self.rtol * (_DEFAULT_ATOL * self.sizes(scales) + peaks) + TINY
+
+    def attainable(self, peaks: Array, expected: Array | None = None) -> Array:
+        """Return `for_run`, or what rounding has left if that is more."""
+        return np.maximum(self.for_run(peaks, expected), self._loudness * self._most_noise)
 
     def for_step(self, peaks: Array, expected: Array | None = None) -> Array:
         """Return the error of a step that gives a run `for_run`, by the scheme's law."""
@@ -104,8 +142,8 @@ class Tolerances:
         relative = allowed / size
         by_law = (relative / law.gain) ** (law.order / (law.order - law.loss))
         at_worst = relative ** (law.order / (law.order - 1))
-        noise = _ROUNDING * self._loudness * self._at_least(peaks, _NOISE_OF_LARGEST)
-        return np.asarray(np.maximum(size * np.maximum(by_law, at_worst), noise))
+        rounding = self._loudness * np.maximum(_ROUNDING * peaks, self._noise)
+        return np.asarray(np.maximum(size * np.maximum(by_law, at_worst), rounding))
 
     @property
     def _repeatable(self) -> bool:
@@ -140,24 +178,23 @@ class Tolerances:
         as rounding is less by the step's ``share_of_run``, which is 1 for orders up to 1.
         """
         share = np.maximum(increments / (goals.sizes + TINY), _ROUNDING * share_of_run)
-        rounded = np.maximum(increments, goals.sizes.max() * share_of_run) + TINY
-        return Goals(goals.sizes, goals.aim * share + TINY, goals.enough * share + TINY, rounded)
+        rounded = np.maximum(increments, goals.rounded * share_of_run) + TINY
+        aim, enough = (np.maximum(g * share, self._noise) + TINY for g in (goals.aim, goals.enough))
+        return Goals(goals.sizes, aim, enough, rounded)
 
     def for_newton(self, peaks: Array, exact: bool, approximate: bool) -> Goals:
         """Return the goals of Newton's method, with exact or inexact stages and inverses."""
-        sizes = self._at_least(np.where(peaks > 0, peaks, peaks.max()), _OF_LARGEST)
-        floor = _LEAST_GOAL * sizes + TINY
+        sizes = self.sizes(peaks)
+        rounded = np.maximum(peaks, self.fed) + TINY
+        floor = np.maximum(_LEAST_GOAL * sizes, self._noise) + TINY
         if not self.adaptive:
             goal = np.maximum((self._newton_tol or _GOAL_FIXED) * sizes, floor)
-            return Goals(peaks, goal, goal)
+            return Goals(sizes, goal, goal, rounded)
         share = (_NEWTON if exact or approximate else _NEWTON_SWEEPS) / self._loudness
         enough = np.maximum(share * self.for_step(peaks), floor)
-        sizes = np.maximum(sizes, _DEFAULT_ATOL * self.scales)
-        goal = np.clip((self._newton_tol or _GOAL_ADAPTIVE) * sizes, floor, enough)
+        scales = np.maximum(sizes, _DEFAULT_ATOL * self.scales)
+        goal = np.clip((self._newton_tol or _GOAL_ADAPTIVE) * scales, floor, enough)
         if approximate and self._repeatable:
-            return Goals(
-                peaks,
-                np.maximum(_OF_GOAL * goal, _ATTAINABLE * sizes + TINY).clip(max=goal),
-                enough,
-            )
-        return Goals(peaks, goal, goal if self._newton_tol else enough)
+            aim = np.maximum(_OF_GOAL * goal, np.maximum(_ATTAINABLE * scales, floor))
+            return Goals(sizes, aim.clip(max=goal), enough, rounded)
+        return Goals(sizes, goal, goal if self._newton_tol else enough, rounded)

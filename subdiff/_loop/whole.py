@@ -21,7 +21,7 @@ from subdiff._loop.stages import Inverse, Stages
 from subdiff._types import Array
 from subdiff.failures import ConvergenceError
 from subdiff.solvers.base import ShiftedSystem
-from subdiff.solvers.direct import SINGULAR
+from subdiff.solvers.direct import SINGULAR, row_scales
 from subdiff.space.discretization import Discretization
 
 DENSE = 320  # unknowns of all stages together, up to which this beats their decoupling
@@ -63,10 +63,17 @@ class Whole(Stages):
         if used[0].values is not None:
             blocks = np.array([jacobian.values for jacobian in used]).reshape(stages, count, count)
             np.einsum("iaib->iab", matrix)[...] -= blocks
-        factors, pivots, failed = lapack.dgetrf(matrix.reshape(stages * count, -1).T, True)
+        square = matrix.reshape(stages * count, -1)
+        rows = row_scales(square, np.resize(self._units(), len(square)))
+        factors, pivots, failed = lapack.dgetrf(square * rows[:, None], True)
         if failed:
             raise ConvergenceError(SINGULAR)
-        return lambda rhs: lapack.dgetrs(factors, pivots, rhs, 1)[0]
+        return lambda rhs: lapack.dgetrs(factors, pivots, rows * rhs)[0]
+
+    def _units(self) -> Array:
+        """Return the size of each unknown of a stage."""
+        scales = np.ones(1) if self._systems.scales is None else self._systems.scales
+        return np.repeat(scales, math.prod(self._space.grid.shape))
 
     def _sparse(self, used: list[Jacobian]) -> Callable[[Array], Array]:
         space, stages = self._space, len(used)
@@ -92,7 +99,9 @@ class Whole(Stages):
         matrix = sparse.coo_array(
             (values.ravel(), (rows, columns)), (size * stages,) * 2
         ) + sparse.block_diag(rest)
+        scales = row_scales(matrix, np.resize(self._units(), size * stages))
         try:
-            return splu(sparse.csc_array(matrix)).solve
+            factors = splu(sparse.csc_array(sparse.diags_array(scales) @ matrix))
         except RuntimeError as error:
             raise ConvergenceError(SINGULAR) from error
+        return lambda rhs: factors.solve(scales * rhs)

@@ -21,6 +21,7 @@ _PANEL = 4  # columns at a time: on grids a third faster than the default
 _SAME_SHIFT = 1e-12  # the relative difference that rounding leaves between equal steps
 _FLOOR = 1e-20  # of a right side: keeps a solve clear of the slow subnormal numbers
 _UNLIKE, _LEAST_UNIT = 1e-6, 1e-100  # of the largest species: a far smaller one; the least unit
+_MOST_DOUBLINGS = 500  # of the factor of a row, which then keeps clear of overflow
 SINGULAR = "the linear system is singular. Use shorter steps."
 
 
@@ -77,6 +78,16 @@ def _units(system: ShiftedSystem) -> Array | None:
         return None
     units = np.maximum(sizes / sizes.max(), _LEAST_UNIT)
     return np.repeat(units, math.prod(system.operator.grid.shape))
+
+
+def row_scales(matrix: Any, sizes: Array) -> Array:
+    """Return factors that make all equations alike, for unknowns of these sizes.
+
+    Otherwise those in the smallest units would be taken for the best pivots. The factors are powers
+    of 2, which change no digits.
+    """
+    terms = abs(matrix) @ np.maximum(sizes / sizes.max(), _LEAST_UNIT)
+    return np.asarray(np.ldexp(1.0, -np.frexp(terms)[1].clip(-_MOST_DOUBLINGS, _MOST_DOUBLINGS)))
 
 
 def same_matrix(system: ShiftedSystem, other: ShiftedSystem) -> bool:
