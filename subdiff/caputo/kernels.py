@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, lru_cache
 from typing import Protocol, cast
 
@@ -46,7 +46,7 @@ class _Coefficients(Protocol):
 def _given_terms(
     terms: _Coefficients
     | Mapping[Real | MemoryKernel, Real]
-    | Iterable[tuple[Real | MemoryKernel, Real]],
+    | Sequence[tuple[Real | MemoryKernel, Real]],
 ) -> Mapping[float | MemoryKernel, float]:
     return cast("Mapping[float | MemoryKernel, float]", terms)
 
