@@ -41,6 +41,7 @@ def _march(run: Run) -> Solution:
     )
     with run.observed():
         while run.unfinished():
+            parts.headway.check()
             t_next = clock.next_time()
             rule = memory.propose(now.t, t_next)  # the weights W, and the history
             try:
@@ -48,7 +49,8 @@ def _march(run: Run) -> Solution:
                 run.check(step)
                 error = estimator.error(step, memory)
             except StepError as failure:
-                clock.retry(failure, order, rule.power)  # with a shorter step; a fixed mesh raises
+                # with a shorter step; a fixed mesh raises
+                clock.retry(failure, order, rule.power, parts.headway.dead_end)
                 continue
             if clock.accept(error, order, rule.power):
                 run.advance(step)  # the history, the results and the observers

@@ -5,6 +5,7 @@ from __future__ import annotations
 import array
 import bisect
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -65,7 +66,9 @@ class Clock:
         self.steps += 1
         return True
 
-    def retry(self, failure: StepError, order: float, power: float) -> None:
+    def retry(
+        self, failure: StepError, order: float, power: float, dead_end: Callable[[], str]
+    ) -> None:
         """Prepare a shorter try of a step that failed, or raise."""
         raise failure
 
@@ -164,11 +167,13 @@ class AdaptiveClock(Clock):
         self.rejections += 1
         return False
 
-    def retry(self, failure: StepError, order: float, power: float) -> None:
+    def retry(
+        self, failure: StepError, order: float, power: float, dead_end: Callable[[], str]
+    ) -> None:
         if self._shortest():
             raise type(failure)(
-                "even the shortest step that float64 can take fails, so the solution blows up "
-                f"here or the data are at fault. The last try: {failure}"
+                f"even the shortest step that float64 can take fails. {dead_end()} "
+                f"The last try: {failure}"
             ) from failure
         self.accept(math.inf, order, power)
 

@@ -14,6 +14,7 @@ from subdiff._loop.equation import Equation
 from subdiff._loop.estimate import Estimator
 from subdiff._loop.global_error import GlobalError
 from subdiff._loop.growth import Growth
+from subdiff._loop.headway import Headway
 from subdiff._loop.knots import kinks, warn_of_missed_peaks
 from subdiff._loop.linear import LinearSystems
 from subdiff._loop.step import Step
@@ -62,6 +63,7 @@ class Integrator:
             equation, systems, self.work, tolerances, growth, tails, self._linearized, clock.t_end
         )
         self.estimator = Estimator(equation, systems, tolerances, law, clock.t_end)
+        self.headway = Headway(equation, tolerances, clock)
         self._global_error = GlobalError(
             equation, self.step_solver, growth, tails, caputo, attrs.evolve(plan, du0=None)
         )
@@ -103,6 +105,7 @@ class Integrator:
         errors = None
         if self.tolerances.adaptive:
             self.estimator.accept(step)
+            self.headway.accept(step)
             errors = self._global_error.update(step, self.memory)
         self.memory.accept(step.increments)
         return errors

@@ -26,13 +26,13 @@ def rates(equation: Equation, u: Array, t: float) -> Array:
     return residual / equation.space.mass_diagonal
 
 
-def noise(equation: Equation, u: Array, t: float, reach: float) -> Array:
-    """Return that of each species' `rates`, as u and t fall by up to the share ``reach``."""
+def noise(equation: Equation, u: Array, t: float, reach: float, later: float) -> Array:
+    """Return that of each species' `rates`, as u falls by a share and t moves by ``later``."""
     # Uneven shares, or a difference of two equal species would stay exact.
     direction = reach * (3 + equation.space.scattered) / 4
     try:
         samples = [
-            rates(equation, u * (1 - share * direction), t * (1 - share * reach))
+            rates(equation, u * (1 - share * direction), t + share * later)
             for share in np.linspace(0, 1, _SAMPLES).tolist()
         ]
     except (StepError, ArithmeticError, ValueError):  # the run may never come to these values

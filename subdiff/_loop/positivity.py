@@ -12,6 +12,7 @@ from subdiff._loop.equation import Jacobian
 from subdiff._loop.linear import LinearSystems
 from subdiff._types import Array
 from subdiff.failures import StepError
+from subdiff.space.base import diffusivities
 from subdiff.space.discretization import Discretization
 
 _DIGITS = 1e-6  # the relative error of a solve of which only the signs count
@@ -51,8 +52,7 @@ def check_positive(
     ):
         raise StepError(
             f"the step is too long for the linearization: f′ reaches {top:.6g} against a weight of "
-            f"{np.min(shift):.6g}, so that a0 - f′ - A is no longer positive. Use more steps or "
-            "AdaptiveMesh; if that does not help, the solution blows up."
+            f"{np.min(shift):.6g}, so that a0 - f′ - A is no longer positive."
         )
 
 
@@ -64,14 +64,14 @@ def check_waves(space: Discretization, shift: float | Array, jacobian: Jacobian)
     rates = (
         0.0 if jacobian.values is None else jacobian.values.reshape(count, count, -1).mean(axis=2)
     )
-    for x, weights in zip(space.grid.x, mean.weights, strict=True):
+    for x, weights in zip(space.grid.x, diffusivities(mean), strict=True):
         waves = (np.pi / np.ptp(x) * 2 * max(x.size / 4, 1) ** _WAVES) ** 2
         matrices = waves[:, None, None] * weights - rates
         signs = np.linalg.slogdet([matrices + shifts, matrices + _SHORT * shifts])[0]
         if (signs[0] * signs[1] < 0).any():
             raise StepError(
                 "the step is too long for the linearization: a wave grows faster than it can "
-                "follow. Use more steps or AdaptiveMesh."
+                "follow."
             )
 
 

@@ -30,6 +30,7 @@ from subdiff.solvers.base import least_shift
 
 _MOST_MIXED = 7  # stages; with more, the W of different orders are too unlike for decoupling
 _AUDIT_GROWTH = 4  # a linearized run checks its Jacobian at steps 1, 4, 16, ..., and at the last
+_TOO_LONG = "Use more steps or AdaptiveMesh; if that does not help, the solution blows up."
 
 
 class StepSolver:
@@ -216,6 +217,14 @@ class StepSolver:
 
     def _check_length(self, shift: float | Array, jacobian: Jacobian) -> None:
         """Raise if the step is too long for the growth of the solution."""
+        try:
+            self._check_growth(shift, jacobian)
+        except StepError as error:
+            if not self._tolerances.adaptive:
+                error.args = (f"{error} {_TOO_LONG}",)
+            raise
+
+    def _check_growth(self, shift: float | Array, jacobian: Jacobian) -> None:
         space = jacobian.transport or self._space
         if self._equation.coupled:
             check_waves(space, shift, jacobian)

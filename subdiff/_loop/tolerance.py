@@ -114,7 +114,7 @@ class Tolerances:
             return False
         self._noise_measured = True
         damping = np.ravel(shift) + stiffness_of_species(self._equation, jacobian)
-        found = noise(self._equation, u, t, _NOISE_REACH) * self.starts_at_zero
+        found = noise(self._equation, u, t, _NOISE_REACH, -_NOISE_REACH * t) * self.starts_at_zero
         self._noise = _OVER_NOISE * found / np.where(damping > 0, damping, np.inf)
         self._most_noise = np.maximum(self._most_noise, self._noise)
         return True
