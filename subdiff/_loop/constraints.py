@@ -17,6 +17,7 @@ from subdiff._types import Array
 from subdiff.errors import ArgumentError
 from subdiff.failures import StepError
 from subdiff.solvers.base import times_jacobian
+from subdiff.space.base import diffusivities
 from subdiff.space.laws.checks import backwards
 
 _HOLD = 1e30  # times the fastest rate: a species with this shift moves by less than rounding
@@ -136,7 +137,7 @@ class Constraints:
             if jacobian.values is None
             else jacobian.values.reshape(*mean.weights.shape[1:], -1).mean(axis=2)
         )
-        for x, weights in zip(space.grid.x, mean.weights, strict=True):
+        for x, weights in zip(space.grid.x, diffusivities(mean), strict=True):
             matrix = _SHORT_WAVES * (x.size / np.ptp(x)) ** 2 * weights - rates
             with suppress(np.linalg.LinAlgError):
                 hidden = np.linalg.solve(

@@ -156,6 +156,23 @@ class MeanDiffusion:
     drift: Array
 
 
+def diffusivities(mean: MeanDiffusion) -> Array:
+    """Return the coefficients of the second derivatives themselves, shaped like the weights."""
+    return mean.weights * for_this_run(mean.operator, "diffusivities", _of_axes)[:, None]
+
+
+def _of_axes(operator: SpatialOperator) -> Array:
+    """Return by axis and species what an operator makes of x²/2, at the vertex."""
+    found = np.ones((len(operator.grid.x), max(len(operator.species), 1)))
+    for j in range(found.shape[1]):
+        for k, matrix in enumerate(operator.axis_matrices(j) or ()):
+            x = operator.grid.x[k].ravel()
+            middle = len(x) // 2
+            parabola = (x - x[middle]) ** 2 / 2
+            found[k, j] = (square_matrix("axis_matrices()", matrix, None) @ parabola)[middle]
+    return found
+
+
 def copy_with(operator: SpatialOperator, **changes: object) -> SpatialOperator:
     """Do `SpatialOperator.on_grid` for an attrs class, unless a subclass has its own __init__."""
     owner = next(kind for kind in type(operator).__mro__ if "__init__" in vars(kind))
