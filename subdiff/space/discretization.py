@@ -70,6 +70,7 @@ class Discretization:
         shared = {name: vars(self)[name] for name in _SHARED} | {"scattered": self.scattered}
         other.__dict__ = shared | {"operator": operator, "apply": operator.apply, "_kept": {}}
         other.lasting = again
+        other._last_linearization = None
         if tame:
             other.__dict__["_decays_by_sums"] = np.zeros(self.count)
         return other
@@ -341,7 +342,7 @@ class Discretization:
     def neighbour_max(self, u: Array) -> Array:
         """Return the largest value at each node and the nodes next to it."""
         if not isinstance(self.grid, StructuredGrid):
-            links = self._links
+            links = (self._last_linearization or self)._links  # a nonlinear operator has no matrix
             return np.maximum.reduceat(u.take(links.indices), links.indptr[:-1]).reshape(u.shape)
         largest, shape = u.copy(), self.grid.shape
         for found, field in zip(largest.reshape(-1, *shape), u.reshape(-1, *shape), strict=True):

@@ -1,10 +1,12 @@
 import math
 
+import attrs
 import numpy as np
 import pytest
 import skfem
 from exact import invert, orders
-from scipy import special
+from scipy import sparse, special
+from scipy.integrate import solve_ivp
 from skfem.models import laplace, mass
 
 import subdiff as sd
@@ -179,3 +181,45 @@ def test_probes_between_nodes_without_cells():
     points = np.random.default_rng(0).integers(7, size=(40, 3)) / 6
     found = assembled(basis).grid.interpolate([1, 2, 3] @ basis.doflocs, points)
     np.testing.assert_allclose(found, points @ [1, 2, 3], atol=1e-12)
+
+
+@attrs.frozen
+class Porous(sd.NonlinearOperator):
+    """Δ(u²) with the matrices of a linear operator."""
+
+    linear: sd.MatrixOperator
+
+    @property
+    def grid(self):
+        return self.linear.grid
+
+    def mass(self):
+        return self.linear.mass()
+
+    def evaluate(self, u, t):
+        return self.linear.matrix() @ u**2
+
+    def linearize(self, u, t):
+        return self.linear.matrix() @ sparse.diags_array(2 * u)
+
+
+@pytest.mark.parametrize("among_species", [False, True])
+@pytest.mark.parametrize("fixed", [False, True])
+def test_a_nonlinear_operator_on_a_mesh(among_species, fixed, tmp_path):
+    basis = skfem.Basis(skfem.MeshTri().refined(2), skfem.ElementTriP1())
+    stiffness, masses = laplace.assemble(basis), mass.assemble(basis)
+    operator = Porous(sd.MatrixOperator(stiffness, masses, basis.doflocs))
+    u0, inverse = 1e-4 + basis.doflocs[0] ** 2, np.linalg.inv(masses.toarray())
+    exact = solve_ivp(
+        lambda t, u: 9 * u * (1 - u) - inverse @ (stiffness @ u**2), (0, 1), u0, "Radau", rtol=1e-9
+    )
+    if among_species:
+        operator, u0 = sd.Species({"a": operator, "b": operator}), [u0, u0]
+    stepper = sd.Stepper(
+        sd.GradedMesh(1, 40, 2) if fixed else sd.AdaptiveMesh(1),
+        sd.Collocation(1),
+        operator,
+        sd.Reaction(lambda u, x, t: 9 * u * (1 - u)),
+        observers=[sd.Integral(), sd.Checkpoint(tmp_path / "run.ckpt")],
+    )
+    assert np.abs(stepper.run(u0).final - exact.y[:, -1]).max() < 1e-5
