@@ -227,3 +227,10 @@ def test_a_linear_flux_keeps_the_fast_solver(solver):
         found = sd.solve(kind(box, lambda u, grad, x, t: [-2 * d for d in grad]), bump, **case)
         np.testing.assert_allclose(found.final, expected, atol=1e-7)
         assert found.stats.factorizations == 0
+
+
+def test_a_system_may_be_declared_autonomous_or_not():
+    def calls(fun, autonomous):
+        return sd.solve_ivp(fun, (0, 1), [1], alpha=1, autonomous=autonomous).nfev
+
+    assert calls(lambda t, y: 0 * t - y, True) < 500 < calls(lambda t, y: -y, False)

@@ -13,7 +13,6 @@ from scipy import sparse
 
 from subdiff import _checks as check
 from subdiff._ivp.names import Names
-from subdiff._probing import may_read
 from subdiff._types import Array
 from subdiff.errors import ArgumentError, ArgumentTypeError
 
@@ -62,11 +61,12 @@ class Functions:
         y0: Any,
         clock: Clock,
         names: Names,
+        timed: bool,
     ) -> None:
         self._ordered = names.ordered
         self._fun, self._jac, self._args, self._vectorized = fun, jac, args, vectorized
         self._kind, self._size, self._clock = y0.dtype, len(y0), clock
-        self.timed = may_read(fun, 0, *args)
+        self.timed = timed
         self.has_jacobian = jac is not None
         self.evaluations = self.jacobians = 0
         self._works = False  # until it has, an error of fun is no refusal but a mistake

@@ -29,7 +29,7 @@ class Names:
     def ordered(self, name: str, value: Any, axes: int = 1) -> Any:
         """Return a value with its first axes in the order of the components, if labelled."""
         if type(value) is np.ndarray or type(check.unmasked(name, value)) is list:
-            return value  # the usual values of fun, which is called very often
+            return value  # the usual values of fun, which is called often
         if self.labels is None or not (given := _labels.along_axes(value)):
             return value
         values = np.asarray(value)

@@ -50,6 +50,7 @@ def solve_ivp(
     breakpoints: Values = (),
     max_step: Real | None = None,
     max_steps: Whole = 100_000,
+    autonomous: bool | None = None,
 ) -> IvpSolution:
     """Solve D^α y = fun(t, y), with the arguments of SciPy's function of the same name.
 
@@ -89,6 +90,8 @@ def solve_ivp(
         As for `AdaptiveMesh`.
     max_step : float, optional
         The longest step; by default there is no limit.
+    autonomous : bool, optional
+        As for `Reaction`, of ``fun``.
 
     Returns
     -------
@@ -117,7 +120,9 @@ def solve_ivp(
         _inside("breakpoints", check.array("breakpoints", breakpoints).ravel(), start, end)
     )
     clock = Clock(start, end, breaks[breaks > start], check.real("rtol", rtol) or 1.0)
-    functions = Functions(fun, jac, extra, vectorized, first, clock, names)
+    check.flag_or_none("autonomous", autonomous)
+    timed = may_read(fun, 0, *extra) if autonomous is None else not autonomous
+    functions = Functions(fun, jac, extra, vectorized, first, clock, names, timed)
     times = None if t_eval is None else _inside("t_eval", t_eval, start, end)
     u0 = first.view(float)[:, None]
     watched = _events(events, extra, functions)
