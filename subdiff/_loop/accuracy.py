@@ -11,6 +11,7 @@ import numpy as np
 from subdiff._checks import LEAST_RTOL, TINY
 from subdiff._loop.equation import Equation
 from subdiff._loop.layers import near_jumps, thin_layer
+from subdiff._loop.step import Step
 from subdiff._loop.tolerance import Tolerances
 from subdiff._snapshot import Snapshot
 from subdiff._types import Array, Mask
@@ -22,6 +23,7 @@ from subdiff.failures import StepError
 _AMPLIFIED = 20.0
 # An error of this share of u is beyond the linearized equation, whose later word counts no more.
 _NONLINEAR = 0.5
+_SWING = 0.2  # of the largest value in a step: as in step control, the least its end counts for
 _DIP = 10.0  # times what rtol allows: a tolerance that is so much wider comes from atol
 
 
@@ -51,14 +53,15 @@ class AccuracyWatch:
         if self._equation.nonlinear is not None and not self._space.lone:
             self._places = near_jumps(self._space, u)
 
-    def note_error(self, t: float, errors: Array, u: Array) -> None:
-        """Take in the global error of each species in the field u."""
+    def note_error(self, step: Step, errors: Array) -> None:
+        """Take in the global error of each species at the end of a step."""
         if self._lost:
             return
-        allowed, sizes = self._tolerances.attainable(self._space.peaks(u)), self._tolerances.scales
-        self._dipped |= bool(
-            (allowed > _DIP * self._tolerances.rtol * self._space.peaks(u) + TINY).any()
-        )
+        t, peaks = step.attempt.t_next, self._space.peaks(step.u_next)
+        if self._equation.swings:
+            peaks = np.maximum(peaks, _SWING * self._space.peaks(step.attempt.u + step.increments))
+        allowed, sizes = self._tolerances.attainable(peaks), self._tolerances.scales
+        self._dipped |= bool((allowed > _DIP * self._tolerances.rtol * peaks + TINY).any())
         ratios = np.nan_to_num(errors / allowed, nan=math.inf)
         k = ratios.argmax()
         self._present = _Error(float(ratios[k]), float(errors[k]), t)

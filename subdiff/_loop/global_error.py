@@ -38,7 +38,7 @@ from subdiff.solvers.base import times_jacobian
 # reach the second. Before that, errors are too young to count; below it, they stay harmless.
 _ONSET, _HARMFUL = 0.1, math.log(10)
 _DIGITS, _SOLVES = 0.03, 1e-3  # the relative error of a step of it, and of a linear solve in that
-_SHARED_JACOBIAN = 0.1  # about the error of giving all stages one Jacobian
+_UNSEEN = 0.1  # the error supposed in any inverse: it may share a Jacobian, or be badly scaled
 _USELESS = 1.0  # an approximate inverse with this error need not bring an iteration any closer
 _UNSETTLED = 0.4  # of the increments: an iteration that ends on a larger correction has failed
 
@@ -160,11 +160,9 @@ class GlobalError:
         is all but lost in u, and is the whole of e.
         """
         stages = self._solver.stages_for(weights)
-        if not stages.shared:  # each stage has its own Jacobian
-            return stages, stages.inverse(own, 0.0, _SOLVES).apply(residual(None))
-        least = _SHARED_JACOBIAN if stages.exact else 1.0
+        least = _UNSEEN if stages.exact else 1.0
         with suppress(ConvergenceError):
-            apply, error = stages.inverse(shared, 0.0, _SOLVES)
+            apply, error = stages.inverse(shared if stages.shared else own, 0.0, _SOLVES)
             if error is None or error < _USELESS:
                 return stages, self._relaxed(apply, residual, max(error or 0.0, least))
         if stages.exact and stages.approximate:

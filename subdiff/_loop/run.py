@@ -107,7 +107,7 @@ class Run:
         """Move on to the end of an accepted step, and tell all who want to know."""
         results, t = self._results, step.attempt.t_next
         if (errors := self.integrator.accept(step)) is not None:
-            results.accuracy.note_error(t, errors, step.u_next)
+            results.accuracy.note_error(step, errors)
         self.trajectory.advance(step)
         if self._notifier.events:  # which may end the step early
             self._notifier.locate(self._state)

@@ -54,3 +54,11 @@ def test_units_make_no_decay_look_like_growth(unit):
         return found.stats.linear_solves
 
     assert solves(unit) <= 1.1 * solves(1)  # watching the global error would add a third
+
+
+def test_an_error_is_not_measured_against_a_value_that_happens_to_be_zero():
+    def spiral(t, y):
+        return [0.3 * y[0] + y[1], 0.3 * y[1] - y[0]]
+
+    found = sd.solve_ivp(spiral, (0, 8 * np.pi), [0, 1], alpha=1, rtol=1e-3)
+    np.testing.assert_allclose(found.y[:, -1] / np.exp(2.4 * np.pi), [0, 1], atol=1e-3)

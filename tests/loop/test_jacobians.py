@@ -104,12 +104,12 @@ def many(units, error):
     def jac(t, y):
         return sparse.diags_array(-2 * rates * y / units) + sparse.diags_array(error)
 
-    options = {"alpha": 1, "jac": jac, "atol": 1e-9 * units, "max_steps": 30}
+    options = {"alpha": 1, "jac": jac, "max_steps": 30}
     found = sd.solve_ivp(lambda t, y: -rates * y**2 / units, (0, 1), units, **options)
     np.testing.assert_allclose(found.y[:, -1] / units, 1 / (1 + rates), rtol=1e-5)
 
 
-@pytest.mark.parametrize("units", UNITS[:2])
+@pytest.mark.parametrize("units", UNITS)
 def test_a_sparse_jacobian_is_judged_in_any_units(units):
     many(units, np.resize([2e-19, 0, 0], 99))
     with (
