@@ -8,7 +8,14 @@ from scipy import sparse
 
 import subdiff as sd
 
-MAX_STEPS = 1000  # a run that crawls is refused, and so counted
+MOST_STEPS = 1000
+
+
+def in_time(found):
+    """Count a run that crawled as refused; a lower max_steps would change what runs warn of."""
+    if found.stats.steps > MOST_STEPS:
+        raise sd.RunTooLargeError(f"the run took {found.stats.steps} steps.")
+    return found
 
 
 class Units:
@@ -76,7 +83,7 @@ class System:
             matrix = sparse.diags_array(units.rates) @ given @ sparse.diags_array(1 / units.sizes)
             return matrix[units.places][:, units.places]
 
-        return sd.solve_ivp(
+        found = sd.solve_ivp(
             fun if self.timed else lambda t, y: fun(0.0, y),
             (0, units.time * self.times[-1]),
             units.theirs(self.y0),
@@ -84,9 +91,9 @@ class System:
             dy0=None if self.dy0 is None else units.scaled(units.sizes / units.time, self.dy0),
             jac=self.jac and jac,
             rtol=self.rtol,
-            max_steps=MAX_STEPS,
             **options,
         )
+        return in_time(found)
 
     def error(self, draw):
         units = Units(draw, self.orders, self.offsets)
@@ -211,11 +218,10 @@ class Slab:
             nonlinearity=self.reaction and sd.Reaction(reaction),
             source=self.source and (lambda x, t: term(self.source(place(x), t / units.time))),
             save_at=units.time * np.array(self.times),
-            max_steps=MAX_STEPS,
             **{"space_rtol" if self.search else "rtol": self.rtol},
         )
         x = np.broadcast_to(place(found.grid.x), found.grid.shape).ravel().clip(0, 1)
-        fields = found.u.reshape(len(self.times), count, -1)
+        fields = in_time(found).u.reshape(len(self.times), count, -1)
         if self.search:  # the field must be right between the nodes that it has chosen, too
             more = np.geomspace(1e-7, 0.5, 40)
             more = np.r_[more, 1 - more, np.linspace(0.01, 0.99, 99)]

@@ -73,7 +73,7 @@ def oscillation(draw):
 
     def exact(t):
         total, terms = 0, np.column_stack([y0, t * dy0])
-        for k in range(200):
+        for k in range(int(60 / alpha)):
             total = total + terms @ rgamma([alpha * k + 1, alpha * k + 2])
             terms = t**alpha * matrix @ terms
         return total
