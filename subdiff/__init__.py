@@ -29,6 +29,7 @@ from subdiff.errors import (
     SubdiffError,
 )
 from subdiff.failures import ConvergenceError, StepError
+from subdiff.jumps import Jumps
 from subdiff.meshes.adaptive import AdaptiveMesh
 from subdiff.meshes.base import StepController, TimeMesh, Trial
 from subdiff.meshes.fixed import CustomMesh, GradedMesh, GradedUniformMesh, UniformMesh
@@ -103,6 +104,7 @@ __all__ = [
     "Inflow",
     "Integral",
     "IvpSolution",
+    "Jumps",
     "KrylovSolver",
     "Laplacian",
     "Linear",

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import cast
+from typing import Literal, cast
 
 import attrs
 import numpy as np
 
 from subdiff import _checks as check
 from subdiff import _labels
+from subdiff._dates import Date, Duration, read_record
 from subdiff._describe import brief
 from subdiff._types import Array, Coordinates, Values
 from subdiff.errors import ArgumentError, warn_accuracy
@@ -20,18 +21,21 @@ def _passed(values: Values) -> Array:
 
 @attrs.frozen(slots=False, eq=False, repr=False)
 class Table:
-    """Values at given times, joined by straight lines: a function ``g(x, t)``.
+    """Values at given times, joined by straight lines or held: a function ``g(x, t)``.
 
-    Given as a source or as boundary data, it makes an adaptive run land on every time at which its
-    slope changes. It must cover the whole run.
+    Given as a source or as boundary data, it makes an adaptive run land on every time at which it
+    jumps or its slope changes. The value at the time of a jump is that after it. The table must
+    cover the whole run.
 
     Parameters
     ----------
     times : array_like
-        At least two strictly increasing times.
+        At least two increasing times. Any but the last may come twice, for a jump.
     values : array_like
         One entry per time: a number, or whatever else a source or boundary data may be, such as a
         field or a number for each species. Those of xarray and pandas are read by their labels.
+    kind : {"linear", "previous"}
+        With "previous" each value holds until the next time, and the last time ends the table.
 
     Examples
     --------
@@ -43,13 +47,18 @@ class Table:
 
     times: Array = attrs.field(converter=_passed)
     values: Array = attrs.field(converter=_passed)
+    kind: Literal["linear", "previous"] = "linear"
     __repr__ = brief
 
     def __attrs_post_init__(self) -> None:
-        times = check.increasing("times", self.times)
+        if not isinstance(self.kind, str) or self.kind not in ("linear", "previous"):
+            raise ArgumentError(
+                f"kind must be 'linear' or 'previous', got {check.show(self.kind)}."
+            )
+        times = _checked_times(self.times)
         values: object = check.unmasked("values", self.values)
         if (labelled := _labels.stacked("values", values)) is not None:
-            labelled = _labels.time_first("values", labelled, times, self.times)
+            labelled = _labels.time_first("values", labelled, row_keys(times), self.times)
             values = labelled.values
         check.store(self, times=times, values=check.array("values", values))
         if labelled is not None and len(labelled.dims) > 1:
@@ -59,6 +68,35 @@ class Table:
                 f"values has shape {self.values.shape} for {len(self.times)} times; "
                 "give at least two times, and one entry per time along the first axis."
             )
+
+    @classmethod
+    def from_series(
+        cls,
+        series: object,
+        unit: Duration,
+        kind: Literal["linear", "previous"] = "linear",
+        origin: Date | None = None,
+    ) -> Table:
+        """Return the table of a record with dates.
+
+        Times are those that truly elapse, so a day on which the clocks change has 23 or 25 hours.
+        Gaps are refused: values that are missing, and dates that a regular record lacks.
+
+        Parameters
+        ----------
+        series : pandas.Series, pandas.DataFrame or xarray.DataArray
+            Indexed by dates, periods or durations. Columns and other dimensions are species or
+            positions.
+        unit : str or timedelta
+            The equation's unit of time, such as "s", "min", "h", "D" or "365.25 D". The values
+            are not converted: a rate must be per that unit.
+        kind : {"linear", "previous"}
+            As for `Table`. Totals or means over the period that follows each date are "previous".
+        origin : str or date, optional
+            The date of t = 0, by default the first. Without a time zone it is in the record's.
+        """
+        times, values = read_record(series, unit, origin)
+        return cls(times, values, kind)
 
     def __call__(self, x: Coordinates | float, t: float | None = None) -> Array:
         """Return the value at a time, as ``table(t)``, or as ``table(x, t)`` as other data do.
@@ -82,13 +120,46 @@ class Table:
         times = self.times
         slack = check.SAME_TIME * max(-times[0], times[-1])
         if not times[0] - slack <= t <= times[-1] + slack:
+            held = self.kind == "previous" and t > times[-1]
+            hint = " Its last value holds for no time until a later row ends it." if held else ""
             raise ArgumentError(
                 f"a Table with times from {times[0]:g} to {times[-1]:g} has no value at t={t:g}; "
-                "add entries so that it covers the run, from 0 to t_end."
+                f"add entries so that it covers the run, from 0 to t_end.{hint}"
             )
-        k = min(max(int(times.searchsorted(t, "right")), 1), len(times) - 1)
+        k = int(times.searchsorted(max(t, times[0]), "right"))
+        if self.kind == "previous":
+            return np.array(self.values[k - 1])
+        k = min(k, len(times) - 1)
         share = (t - times[k - 1]) / (times[k] - times[k - 1])
         return np.asarray(self.values[k - 1] + share * (self.values[k] - self.values[k - 1]))
+
+
+def _checked_times(given: object) -> Array:
+    times = check.times("times", given)
+    spacings = np.diff(times)
+    # A repeated time needs a later one, for the value after the jump to hold until.
+    stuck = np.flatnonzero((spacings < 0) | ((spacings == 0) & (np.append(spacings[1:], 0) == 0)))
+    if stuck.size:
+        k = stuck[0]
+        raise ArgumentError(
+            f"times must strictly increase, but {times[k]} at index {k} is followed by "
+            f"{times[k + 1]}; sort them. For a jump, any time but the last may come twice."
+        )
+    return times
+
+
+def row_keys(times: Array) -> Array:
+    """Return the times by which to look up labelled rows; a repeated one cannot tell its row."""
+    _, which, counts = np.unique(times, return_inverse=True, return_counts=True)
+    return np.where(counts[which] > 1, np.inf, times)
+
+
+def pieces(table: Table) -> tuple[Array, Array, Array]:
+    """Return the distinct times, and the values at the start and the end of each span between."""
+    spans = np.flatnonzero(np.diff(table.times))
+    starts = table.values[spans]
+    ends = starts if table.kind == "previous" else table.values[spans + 1]
+    return np.append(table.times[spans], table.times[-1]), starts, ends
 
 
 def labelled_values(table: Table) -> _labels.Labelled | None:

@@ -69,10 +69,10 @@ def _of_species(condition: Condition, i: int, species: Sequence[str], dim: int) 
 def own_data(data: Any, i: int, species: Sequence[str], dim: int) -> Any:
     """Return the part of kept data that belongs to one of several species."""
     if isinstance(data, Table) and (labelled := labelled_values(data)) is not None:
-        return Table(data.times, _picked(labelled, i, species, dim))
+        return Table(data.times, _picked(labelled, i, species, dim), data.kind)
     if isinstance(data, Table):
         each = data.values.shape[1:2] == (len(species),) and data.values.ndim in (2, 2 + dim)
-        return Table(data.times, data.values[:, i]) if each else data
+        return Table(data.times, data.values[:, i], data.kind) if each else data
     if callable(data):
         return _Part(data, i, species, dim)
     return _picked(data, i, species, dim)
