@@ -10,13 +10,16 @@ import numpy as np
 
 from subdiff._checks import LEAST_RTOL, TINY
 from subdiff._loop.equation import Equation
-from subdiff._loop.layers import near_jumps, thin_layer
+from subdiff._loop.layers import hidden_layer, may_be_fed, near_jumps, thin_layer
+from subdiff._loop.skins import Skins, has_skins
 from subdiff._loop.step import Step
 from subdiff._loop.tolerance import Tolerances
 from subdiff._snapshot import Snapshot
 from subdiff._types import Array, Mask
 from subdiff.errors import warn_accuracy
 from subdiff.failures import StepError
+from subdiff.space.base import SpatialOperator
+from subdiff.space.grids import StructuredGrid
 
 # The global error, in tolerances, that is warned of. Its estimate is good to a factor of a few, so
 # an error of 100 is caught and one of 1 is not.
@@ -25,6 +28,8 @@ _AMPLIFIED = 20.0
 _NONLINEAR = 0.5
 _SWING = 0.2  # of the largest value in a step: as in step control, the least its end counts for
 _DIP = 10.0  # times what rtol allows: a tolerance that is so much wider comes from atol
+# Of the size to which others feed a species: what varies by less may be rounding, which is rough.
+_NOISE_OF_FED = 1e-10
 
 
 class _Error(NamedTuple):
@@ -39,12 +44,14 @@ class AccuracyWatch:
     def __init__(self, equation: Equation, tolerances: Tolerances) -> None:
         self._equation, self._space, self._tolerances = equation, equation.space, tolerances
         self._layer_seen, self._extent = False, np.zeros(1)
+        self._skins: Skins | None = None
+        self._last_start = math.nan
         # The error now, and the worst that was handed out.
         self._present = self._worst = _Error(0.0, 0.0, 0.0)
         self._lost = False
         self._dipped = False  # whether a species has been so small that atol was all its tolerance
         # A shock or a wetting front is thin by nature, and conservation puts it in its place. So
-        # with nonlinear transport only the jumps that a run starts with are followed.
+        # with nonlinear transport only the sides and the jumps of the first field are followed.
         self._places: Mask | bool = True
 
     def begin(self, u: Array) -> None:
@@ -91,22 +98,46 @@ class AccuracyWatch:
             f"estimated at {error:.1e}, which is {ratio:.2g} times the tolerance{later}. {remedy}"
         )
 
-    def check_layers(self, u: Array, t: float) -> None:
-        """Warn if a field that was asked for has a layer that the grid cannot show."""
+    def check_layers(self, u: Array, t: float, start: float) -> None:
+        """Warn if a field that was asked for has a layer that the grid cannot show.
+
+        The dearer look is taken once in the step from ``start``: first, when layers are thinnest.
+        """
+        new_step = start != self._last_start
+        self._last_start = start
         if self._layer_seen or t == 0 or self._space.lone:
             return
         found = None
+        extent = np.maximum(self._extent, _NOISE_OF_FED * self._tolerances.fed)
         with suppress(StepError), np.errstate(all="ignore"):  # a term may be singular at this time
-            found = thin_layer(self._equation, u, t, self._extent)
-        if found is not None and self._space.anywhere((found := found * self._places) > 0):
+            found = thin_layer(self._equation, u, t, extent, self._places)
+            if found is None and new_step:
+                found = self._hidden_layer(u, t, extent)
+        if found is not None:
             self._layer_seen = True
             warn_accuracy(
                 f"at t={t:.6g} the solution has a layer thinner than a cell, at "
-                f"{self._space.place_of_max(found)}, as a jump in the data makes at first. Values "
-                "near it, fluxes and amounts released can be far off, whatever the tolerance. Use "
-                "more cells or space_rtol, or ask for later times.",
+                f"{self._space.place_of_max(found)}, as a jump in the data or an inflow makes at "
+                "first, and a fast reaction for good. Values near it, fluxes and amounts released "
+                f"can be far off, whatever the tolerance. Use {self._finer()}, or ask for later "
+                "times if it spreads.",
                 of_grid=True,
             )
+
+    def _hidden_layer(self, u: Array, t: float, extent: Array) -> Array | None:
+        if not (has_skins(self._equation) and may_be_fed(self._equation, t)):
+            return None
+        self._skins = self._skins or Skins(self._equation)
+        return hidden_layer(self._equation, self._skins, u, t, extent)
+
+    def _finer(self) -> str:
+        """Return the ways to a finer grid that this operator has."""
+        operator, grid = self._equation.operator, self._space.grid
+        if not isinstance(grid, StructuredGrid):
+            return "a mesh that is finer there"
+        if grid.communicator.distributed or type(operator).on_grid is SpatialOperator.on_grid:
+            return "more cells"
+        return "more cells or space_rtol"
 
     def snapshot(self) -> Snapshot:
         """Return the state for a checkpoint."""

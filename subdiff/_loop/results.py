@@ -43,9 +43,11 @@ class Results:
             return u
         self.accuracy.note_use()
         if self._adaptive:
-            self.accuracy.check_layers(check.locked(u.view()), min(t, step.attempt.t_last))
+            self.accuracy.check_layers(
+                check.locked(u.view()), min(t, step.attempt.t_last), step.attempt.t
+            )
         else:  # inside a long first step the interpolant keeps a jump that the solution has not
-            self.accuracy.check_layers(step.u_next, step.attempt.t_next)
+            self.accuracy.check_layers(step.u_next, step.attempt.t_next, step.attempt.t)
         if step.doubtful:
             warn_accuracy(
                 f"the solution at t={t!r} may miss the tolerance: it changes there faster than "

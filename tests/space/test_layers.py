@@ -116,3 +116,69 @@ def test_an_oblique_membrane_has_no_holes():
 def test_a_thin_channel_is_warned_of():
     with pytest.warns(sd.AccuracyWarning, match=r"conducts well .* near x=0\.45"):
         sd.Laplacian(sd.Grid([(0, 1)] * 2, 10), membrane(0.43, 0.01, 1e3))
+
+
+WALL = sd.Neumann(0)
+
+
+def conduction(grid, side, **options):
+    sides = {"x-": side, "x+": WALL}
+    return sd.ConservationLaw(grid, lambda u, grad, x, t: [-grad[0]], boundary=sides, **options)
+
+
+def skins(grid, width):
+    """Return runs to t = width², each with a layer of that width that a flux feeds."""
+
+    def left(value):
+        return lambda x: np.where(x[0] < 0.5, value, 1)
+
+    steady = {"nonlinearity": sd.Linear(-(width**-2))}
+    heated, held = ({"x-": side, "x+": WALL} for side in (sd.Neumann(0.5 / width), sd.Dirichlet(1)))
+    radiated = sd.Inflow(lambda u, x, t: 1e-8 * (1000**4 - u**4))
+    return {
+        "an inflow": (conduction(grid, radiated), 300, {}),
+        "on a slope": (sd.Laplacian(grid, 1, heated), lambda x: 300 + x[0], {}),
+        "behind no capacity": (sd.Laplacian(grid, left(1e6), heated, capacity=left(1e-12)), 0, {}),
+        "no capacity, heated": (sd.Laplacian(grid, 1, heated, capacity=1e-14), 0, steady),
+        "no capacity, held": (sd.Laplacian(grid, 1, held, capacity=1e-14), 0, steady),
+        "no capacity, an inflow": (
+            conduction(grid, sd.Inflow(lambda u, x, t: 1 - u), capacity=1e-14),
+            0,
+            steady,
+        ),
+    }
+
+
+@pytest.mark.parametrize("grid", [sd.Grid([(0, 1)], 40), sd.Grid([(0, 1)], 10, degree=4)])
+@pytest.mark.parametrize("name", skins(sd.Grid([(0, 1)], 4), 1))
+def test_a_layer_that_a_flux_feeds_is_warned_of_only_if_thin(name, grid):
+    def run(width):
+        operator, u0, parts = skins(grid, width)[name]
+        sd.solve(operator, u0, alpha=1, t_end=width**2, rtol=1e-4, **parts)
+
+    run(0.1)
+    with pytest.warns(sd.AccuracyWarning, match=f"{THIN}.*more cells or space_rtol"):
+        run(3e-4)
+
+
+def test_noise_under_an_inflow_is_no_layer():
+    square = sd.Laplacian(sd.Grid([(0, 1)] * 2, 60), 1, sd.Neumann(0.1))
+    u0 = np.random.default_rng(0).uniform(-1, 1, square.shape)
+    sd.solve(square, u0, alpha=1, t_end=1e-8, rtol=1e-3)
+
+
+def test_elements_are_not_told_to_use_space_rtol():
+    with pytest.warns(sd.AccuracyWarning, match="a mesh that is finer") as caught:
+        sd.solve(*JUMPS["elements"], alpha=1, t_end=1e-5, rtol=1e-3)
+    assert "space_rtol" not in str(caught[0].message)
+
+
+def test_the_rounding_of_a_difference_is_no_layer():
+    grid = sd.Grid([(0, 1)], 1, degree=16)
+    three = sd.Species(
+        {name: sd.Laplacian(grid, k) for name, k in {"a": 1, "b": 1, "c": 0}.items()}
+    )
+    difference = sd.Reaction(lambda u, x, t: [0, 0, u[0] - u[1] / 0.3])
+    u0 = np.outer([1, 0.3, 0], np.sin(np.pi * grid.x[0]))
+    found = sd.solve(three, u0, alpha=0.7, t_end=1, nonlinearity=difference, rtol=1e-10)
+    assert 0 < np.abs(found.final[2]).max() < 1e-12
