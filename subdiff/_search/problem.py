@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property, partial
@@ -14,19 +15,22 @@ from subdiff import _checks as check
 from subdiff import _data
 from subdiff._loop.equation import Equation
 from subdiff._loop.trajectory import kept_velocity
-from subdiff._probing import may_read
-from subdiff._search.moments import telling
-from subdiff._types import Array, Coordinates, SpaceData, Values
+from subdiff._probing import changes_with, may_read
+from subdiff._search.moments import comb_points, novel, sums_of, telling
+from subdiff._search.projected import ProjectedSource
+from subdiff._search.states import PointState
+from subdiff._types import Array, Coordinates, SpaceData, TimeData
 from subdiff.errors import ArgumentError, held_warnings
 from subdiff.meshes.base import looks
-from subdiff.nonlinearities.standard import depends_on_position
+from subdiff.nonlinearities.base import Nonlinearity
 from subdiff.nonlinearities.terms import evaluate
 from subdiff.observers.event import Event, value_of
 from subdiff.observers.series import ErrorNorm, Integral
+from subdiff.space.axis import compact
 from subdiff.space.base import SpatialOperator, species_shape
 from subdiff.space.domain import Domain
 from subdiff.space.grids import Grid, RadialGrid, StructuredGrid, regridded
-from subdiff.space.jumps import Profile, all_planes
+from subdiff.space.jumps import Profile, all_planes, lattice
 from subdiff.space.species import nonlinear_form
 from subdiff.stepper import Stepper
 
@@ -53,6 +57,7 @@ class Problem:
                 "or a RadialGrid of one process; leave space_rtol out, and compare two meshes."
             )
         self.grid, self._species = grid, operator.species
+        self.count = max(len(operator.species), 1)
         self._first = self._look_at(operator)  # faults that are not the search's come as they are
         other = [np.linspace(a.low, a.high, 3 if a.size in (3, 4) else 2) for a in grid.axes]
         try:
@@ -98,11 +103,10 @@ class Problem:
     def _source(self, t: float, x: Coordinates) -> Array:
         return self._timed("source", self.stepper.source, t, x)
 
-    def _reaction(self, f: Callable[..., Values], share: float, t: float, x: Coordinates) -> Array:
+    def _reaction(self, f: Nonlinearity, values: Array, t: float, x: Coordinates) -> Array:
         lead = species_shape(self.stepper.operator)
-        sizes = np.abs(self._first).reshape(*lead, -1).max(axis=-1).reshape(*lead, *[1] * len(x))
-        u = np.broadcast_to(share * np.where(sizes > 0, sizes, 1.0), lead + _shape(x))
-        return evaluate("f", f, check.locked(u.copy()), x, t, _shape(x), lead, self._species)
+        u = check.locked(np.multiply.outer(values.reshape(lead), np.ones(_shape(x))))
+        return evaluate("f", f.value, u, x, t, _shape(x), lead, self._species)
 
     def _by_species(self, data: Profile) -> Iterator[Profile]:
         if not self._species:
@@ -110,36 +114,78 @@ class Problem:
         for i in range(len(self._species)):
             yield _forgiving(lambda x, i=i: data(x)[i])  # type: ignore[misc]
 
+    def _times(self, data: Callable[[float, Coordinates], Array], timed: bool) -> list[float]:
+        """Return when to look at data: just once if they are not ``timed``, and calls agree."""
+        levels, x = self.stepper.mesh.times, comb_points(self.grid)
+        if timed or changes_with(lambda t: data(t, x), looks(levels)):
+            return telling(data, x, levels)
+        return looks(levels)[:1]
+
     @cached_property
-    def _steady_source(self) -> bool:
+    def _source_times(self) -> list[float]:
         source = self.stepper.source
+        if not _data.varies(source):
+            return []
         parts = source if isinstance(source, tuple) else (source,)
-        return not any(callable(part) and may_read(part, 1) for part in parts)
+        return self._times(self._source, any(callable(g) and may_read(g, 1) for g in parts))
 
     def profiles(self) -> Iterator[Profile]:
         """Yield the data and the coefficients, at several times if they change."""
-        stepper, f = self.stepper, self.stepper.nonlinearity
-        times = looks(levels := stepper.mesh.times)
+        f = self.stepper.nonlinearity
         if _data.varies(self._u0):
             yield from self._by_species(self.initial)
         if _data.varies(self._du0):
             yield from self._by_species(self._velocity)
-        if _data.varies(stepper.source):
-            for t in times[:1] if self._steady_source else telling(self._source, self.grid, levels):
-                yield from self._by_species(partial(self._source, t))
-        if f is not None and depends_on_position(f):
-            for share in (_ODD_SHARE, 1 / _ODD_SHARE):  # a term may set in beyond a threshold
-                term = partial(self._reaction, f.value, share)
-                for t in telling(term, self.grid, levels) if f.depends_on_time() else times[:1]:
-                    yield from self._by_species(partial(term, t))
-        form = nonlinear_form(operator := stepper.operator)
-        if form is not None and form.depends_on_time():
-            times = telling(self._operator_data, self.grid, levels)
-        for function in operator.data_functions(times):
+        for t in self._source_times:
+            yield from self._by_species(partial(self._source, t))
+        if f is not None:
+            sizes = np.abs(self._first).reshape(self.count, -1).max(axis=1)
+            term = partial(self._reaction, f, _ODD_SHARE * np.where(sizes > 0, sizes, 1.0))
+            for t in self._times(term, f.depends_on_time()):
+                yield from self._by_species(partial(term, t))
+        for function in self.stepper.operator.data_functions(self._operator_times()):
             yield _forgiving(partial(_sampled, function))
 
-    def _operator_data(self, t: float, x: Coordinates) -> Array:
-        return np.array([_sampled(f, x) for f in self.stepper.operator.data_functions([t])])
+    def _operator_times(self) -> list[float]:
+        """Return the usual looks, and the times of any pulses in the operator's data."""
+        operator, levels = self.stepper.operator, self.stepper.mesh.times
+        form, usual = nonlinear_form(operator), looks(levels)
+        timed = form is not None and form.depends_on_time()
+        fine, coarse = lattice(self.grid.axes), comb_points(self.grid)
+        once, twice = (list(operator.data_functions([t])) for t in usual[:2])
+        points: list[Coordinates | None] = []
+        for function, again in zip(once, twice, strict=False):
+            values = compact(_forgiving(partial(_sampled, function))(coarse))
+            if function is again:
+                points.append(None)
+            elif values.size < math.prod(
+                _shape(coarse)
+            ):  # of a side, where many points cost little
+                points.append(fine)
+            else:
+                points.append(coarse if timed else None)
+        if not any(points):
+            return usual
+
+        def data(t: float, _: Coordinates) -> Array:
+            pairs = zip(operator.data_functions([t]), points, strict=False)
+            return np.concatenate([compact(_sampled(f, x)).ravel() for f, x in pairs if x])
+
+        return telling(data, fine, levels)
+
+    @cached_property
+    def timed_terms(self) -> bool:
+        """Whether the `terms` may have pulses."""
+        equation = Equation(self.stepper.operator, self.stepper.nonlinearity, None)
+        return equation.timed_reaction or equation.timed_transport
+
+    def terms(self, state: PointState) -> list[Profile]:
+        """Return all that depends on the solution as functions of x, were it in this state."""
+        functions = self.stepper.operator.term_functions(state.u, state.grad, state.t)
+        found = [_forgiving(partial(_sampled, function)) for function in functions]
+        if (f := self.stepper.nonlinearity) is not None:
+            found += self._by_species(partial(self._reaction, f, state.u, state.t))
+        return found
 
     def regions(self) -> Iterator[Profile]:
         """Yield the regions over which observers integrate."""
@@ -172,33 +218,51 @@ class Problem:
 
     def _curved(self, data: Profile) -> bool:
         axes = self.grid.axes
-        return len(axes) > 1 and any(
-            curved for profile in self._by_species(data) for _, curved in all_planes(profile, axes)
-        )
+        return len(axes) > 1 and any(curved for _, curved in all_planes(data, axes))
 
     @cached_property
-    def _to_project(self) -> tuple[bool, bool]:
-        """Whether the initial data and a steady source have jumps that no edge can follow."""
-        steady = _data.varies(self.stepper.source) and self._steady_source
-        return (
-            _data.varies(self._u0) and self._curved(self.initial),
-            steady and self._curved(partial(self._source, 0.0)),
-        )
+    def _curved_start(self) -> bool:
+        return _data.varies(self._u0) and any(map(self._curved, self._by_species(self.initial)))
+
+    def _own_source(self, i: int, t: float, x: Coordinates) -> Array:
+        return self._source(t, x)[i] if self._species else self._source(t, x)
+
+    @cached_property
+    def _curved_sources(self) -> dict[int, float]:
+        """For the species whose source is one shape with curved jumps, a time when it is on."""
+        found: dict[int, float] = {}
+        times = self._source_times
+        for i in range(self.count if times and len(self.grid.axes) > 1 else 0):
+            profiles = [_forgiving(partial(self._own_source, i, t)) for t in times]
+            x = lattice(self.grid.axes)
+            sums = sums_of(partial(profile, x) for profile in profiles)
+            shapes = novel(sums, 0)
+            if len(shapes) == 1 and self._curved(profiles[shapes[0]]):
+                found[i] = times[shapes[0]]
+        return found
+
+    def _source_on(self, grid: Grid | RadialGrid) -> TimeData | None:
+        source = self.stepper.source
+        if not self._curved_sources:
+            return source
+        parts: list[object] = [
+            lambda x, t, i=i: self._own_source(i, t, x) for i in range(self.count)
+        ]
+        if isinstance(source, tuple):
+            parts = list(source)
+        for i, t in self._curved_sources.items():
+            parts[i] = ProjectedSource(partial(self._own_source, i), t, grid)
+        return cast(TimeData, parts if self._species else parts[0])
 
     def on(self, grid: Grid | RadialGrid) -> tuple[Stepper, SpaceData, SpaceData | None]:
         """Return the stepper and the initial data on another grid."""
-
-        def projected(data: Profile) -> Array:
-            fields = [grid.project(profile) for profile in self._by_species(data)]
-            return np.array(fields) if self._species else fields[0]
-
-        stepper, (first, source) = self.stepper, self._to_project
+        stepper, u0 = self.stepper, self._u0
         stepper = attrs.evolve(
-            stepper,
-            operator=stepper.operator.on_grid(grid),
-            source=projected(partial(self._source, 0.0)) if source else stepper.source,
+            stepper, operator=stepper.operator.on_grid(grid), source=self._source_on(grid)
         )
-        u0 = projected(self.initial) if first else self._u0
+        if self._curved_start:
+            fields = [grid.project(profile) for profile in self._by_species(self.initial)]
+            u0 = np.array(fields) if self._species else fields[0]
         return self._tuned(stepper), cast(SpaceData, u0), cast("SpaceData | None", self._du0)
 
 

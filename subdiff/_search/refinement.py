@@ -13,7 +13,7 @@ import numpy as np
 
 from subdiff._checks import TINY
 from subdiff._search.layout import Layout
-from subdiff._search.watch import tails
+from subdiff._search.watch import Watch, tails
 from subdiff._types import Array
 
 HIGHEST_DEGREE = 24  # beyond it, more cells cost less
@@ -29,14 +29,36 @@ _RESERVE = 1.1  # on the number of pieces, as another round costs more than a fe
 # which has a smaller tail than this. Its error is taken to fall as the square of the cell, as it
 # does at the corner of a box.
 _TO_LAYER, _TO_CORNER, _WEAK = 3.0, 5.0, 1e-4
+_MOST_TO_SKIN = 6  # cuts in one go towards a hidden layer, whose width is a rough guess
 _RESOLVED = 0.28  # times the degree: the half-width of a cell that resolves e^-x, to its digits
 
 
-def refined(layout: Layout, spectra: list[Array], goal: float) -> Layout | None:
-    """Return the layout that should bring all tails to the goal, or as near as the limits allow.
+def refined(layout: Layout, watch: Watch, goal: float) -> Layout | None:
+    """Return the layout that should bring a run to the goal, or as near as the limits allow.
 
     It is None if there is nothing to refine, or no room.
     """
+    cuts = [
+        _to_skins(*each, goal)
+        for each in zip(layout.edges, watch.heights, watch.thinness, strict=True)
+    ]
+    finer = layout.cut_at(cuts)
+    if finer.exceeds(layout) and finer.fits:  # these come first, as the tails may only echo them
+        return finer
+    return _by_tails(layout, watch.spectra, goal)
+
+
+def _to_skins(edges: Array, heights: Array, thinness: Array, goal: float) -> list[float]:
+    """Return cuts that crowd to the ends of cells with hidden layers, until these show."""
+    cuts = []
+    for upper, cell in zip(*np.nonzero(heights > goal), strict=True):
+        count = min(math.ceil(math.log(thinness[upper, cell], _TO_LAYER)) + 1, _MOST_TO_SKIN)
+        near, far = edges[cell + upper], edges[cell + 1 - upper]
+        cuts += (near + (far - near) * _TO_LAYER ** -np.arange(1.0, count + 1)).tolist()
+    return cuts
+
+
+def _by_tails(layout: Layout, spectra: list[Array], goal: float) -> Layout | None:
     worst = max(tails(each).max() for each in spectra)
     if worst > _RINGING:  # then the others may only echo it
         goal = max(goal, _ECHO * worst) if len(spectra) > 1 else goal

@@ -23,10 +23,10 @@ from subdiff._search.layout import Layout
 from subdiff._search.outputs import Difference, Outputs, Trial, trimmed
 from subdiff._search.problem import Problem
 from subdiff._search.refinement import HIGHEST_DEGREE, refined
-from subdiff._search.start import first_layout
+from subdiff._search.start import Survey
 from subdiff._search.steps import Replay, sketch_mesh
 from subdiff._search.verdict import Verdict
-from subdiff._search.watch import Watch
+from subdiff._search.watch import Looks, Watch
 from subdiff._types import FilePath, Values
 from subdiff.caputo.base import CaputoApproximation
 from subdiff.errors import CheckpointError, Held, held_warnings, warn_accuracy
@@ -43,7 +43,10 @@ _PROMISING = 30.0  # a run whose tails are within so many times the goal is wort
 _HOPELESS = 0.05  # a run with larger tails is given up, as it can take long to go wrong
 _SKETCHY = 1e-5  # smaller tails at a corner may come from a sketch's own error in time
 _SKETCH_NEWTON = 1e-6
+# What is left of terms that cancel: in a run, and in a sketch, which trusts a differenced Jacobian.
+_NOISE, _SKETCH_NOISE = 1e-12, 1e-8
 _SKETCHES, _ROUNDS = 12, 10  # at the most
+_STARTS = 6  # each may show terms that set in only once those of the last have
 _FAILURES = 3  # after so many, it is the problem that fails and not the grid
 _PATIENCE = 2  # comparisons that may fail to halve the estimate
 # The steps of a sketch without and with a reaction, and the most if that is too fast for them.
@@ -112,6 +115,10 @@ def _judged(
     return attrs.evolve(solution, space_error=max(difference.size, least))
 
 
+def _promising(watch: Watch, goal: float) -> bool:
+    return watch.hidden <= goal and watch.roughness <= _PROMISING * goal
+
+
 class Search:
     """Solves a problem on the grid that meets a tolerance; ``sketcher`` is a cheap scheme."""
 
@@ -126,13 +133,13 @@ class Search:
         self._outputs = Outputs(stepper.observers, save_at, float(stepper.mesh.times[-1]))
         self._sketcher, self._save_at, self._tolerance = sketcher, save_at, tolerance
         self._goal, self._caution = _GOAL * tolerance, 0
+        self._expected = np.zeros(
+            problem.count
+        )  # the sizes of the species, from the last whole run
 
     def run(self) -> Solution:
         """Return the solution, with its estimate."""
-        with held_warnings():
-            layout = first_layout(self._problem, self._tolerance)
-            layout = self._sketched(ahead_of_fronts(self._problem, layout, self._tolerance))
-        trial, difference, held = self._best(layout)
+        trial, difference, held = self._surveyed()
         solution = trial.solution
         if solution is not None and self._outputs.only_recorders:
             _release(held)
@@ -148,13 +155,37 @@ class Search:
         )
         return _judged(solution, trial.stepper, difference, self._tolerance, remedy)
 
+    def _surveyed(self) -> tuple[Trial, Difference, list[Held]]:
+        """Return the `_best` run; start anew whenever one comes by terms that its cells miss."""
+        with held_warnings():
+            survey = Survey(self._problem, self._tolerance)
+
+        def overlooked(trial: Trial, pulses: bool) -> bool:
+            with held_warnings():
+                return survey.overlooked(trial.layout, np.array(trial.watch.extremes), pulses)
+
+        for starts_left in reversed(range(_STARTS)):
+            self._goal, self._caution = _GOAL * self._tolerance, 0
+            with held_warnings():
+                layout = ahead_of_fronts(self._problem, survey.first_layout(), self._tolerance)
+                layout, sketch = self._sketched(layout)
+            if starts_left and overlooked(sketch, pulses=False):
+                continue
+            trial, difference, held = self._best(layout)
+            if not overlooked(trial, pulses=True):
+                return trial, difference, held
+        place = "terms whose features in x change with u"
+        return trial, attrs.evolve(difference, size=math.inf, place=place), held
+
     def _try(
         self, layout: Layout, hopeless: float, save_at: Values | None, **changes: Any
     ) -> Trial:
         outputs, solution = self._outputs, None
-        watch = Watch(layout, outputs.asked, outputs.glances(self._caution), hopeless)
         stepper, u0, du0 = self._problem.on(layout.grid())
+        looks = Looks(outputs.asked, outputs.glances(self._caution), hopeless)
         sketch = changes.get("caputo") is self._sketcher
+        noise = (_SKETCH_NOISE if sketch else _NOISE) / self._tolerance
+        watch = Watch(layout, stepper, looks, self._expected, noise)
         observers = [*(outputs.events if sketch else outputs.recorders), watch]
         with suppress(StepError):
             solution = attrs.evolve(stepper, observers=observers, **changes).run(u0, save_at, du0)
@@ -166,10 +197,14 @@ class Search:
             watch.roughness,
             len(watch.times) - 1,
         )
+        if solution is not None and not watch.gave_up:
+            self._expected = watch.sizes.largest
+            if watch.sizes.misled:
+                return self._try(layout, hopeless, save_at, **changes)
         return Trial(layout, stepper, watch, None if watch.gave_up else solution)
 
-    def _sketched(self, layout: Layout) -> Layout:
-        """Refine for as long as sketches show where."""
+    def _sketched(self, layout: Layout) -> tuple[Layout, Trial]:
+        """Refine for as long as sketches show where, and return the last of them too."""
         stepper = self._problem.stepper
         steps = _SKETCH_STEPS if self._problem.linear else _SKETCH_STEPS_REACTING
         goal = self._goal if len(layout.edges) == 1 else max(self._goal, _SKETCHY)
@@ -180,13 +215,13 @@ class Search:
             trial = self._try(
                 layout, math.inf, None, mesh=mesh, caputo=self._sketcher, newton_tol=newton_tol
             )
-            if finer := refined(layout, trial.watch.spectra, goal):
+            if finer := refined(layout, trial.watch, goal):
                 layout = finer
-                if trial.solution is not None and trial.watch.roughness < _PROMISING * goal:
+                if trial.solution is not None and _promising(trial.watch, goal):
                     break
             elif trial.solution is not None or (steps := 4 * steps) > _MOST_SKETCH_STEPS:
                 break
-        return layout
+        return layout, trial
 
     def _best(self, layout: Layout) -> tuple[Trial, Difference, list[Held]]:
         """Return the best real run, its estimate, and the warnings that it gave."""
@@ -196,7 +231,7 @@ class Search:
             with held_warnings() as held:
                 trial = self._try(layout, hopeless if rounds_left else math.inf, self._save_at)
             watch = trial.watch
-            finer = refined(layout, watch.spectra, self._goal) if rounds_left else None
+            finer = refined(layout, watch, self._goal) if rounds_left else None
             given_up = trial.solution is None and watch.roughness > hopeless
             failures += trial.solution is None and not given_up
             if given_up and finer is None and rounds_left:
@@ -204,7 +239,7 @@ class Search:
                 continue
             if trial.solution is None and finer is None and rounds_left and layout.halved().fits:
                 finer = layout.halved()  # it has gone wrong where nobody looked
-            rough = trial.solution is None or watch.roughness > _PROMISING * self._goal
+            rough = trial.solution is None or not _promising(watch, self._goal)
             if rough and finer is not None and failures < _FAILURES:
                 layout = finer
                 continue
@@ -227,6 +262,10 @@ class Search:
                 layout = attrs.evolve(trial.layout, degree=trial.layout.degree - 2)
                 lower = self._try(layout, math.inf, None, mesh=mesh, caputo=trial.stepper.caputo)
         difference = self._outputs.difference(trial, lower)
+        if trial.watch.hidden > difference.size:  # both grids miss that, and so agree
+            difference = Difference(
+                trial.watch.hidden, trial.watch.hiding_place(), difference.entries
+            )
         logger.debug("space_rtol: the estimate is %.1e, in %s", difference.size, difference.place)
         return difference
 
@@ -236,7 +275,7 @@ class Search:
         shortfall = min(difference.size / self._tolerance, 1 / _LEAST_GOAL)
         self._goal = max(min(self._goal, watch.roughness * _GOAL / shortfall), _LEAST_GOAL)
         self._caution += 1
-        finer = refined(layout, watch.spectra, self._goal) or layout
+        finer = refined(layout, watch, self._goal) or layout
         # The error may have arisen where nobody looked; a higher degree helps everywhere.
         degree = min(layout.degree + 2 * math.ceil(math.log10(shortfall)), HIGHEST_DEGREE)
         higher = attrs.evolve(finer, degree=max(degree, finer.degree))

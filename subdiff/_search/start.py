@@ -9,6 +9,7 @@ import numpy as np
 
 from subdiff._search.layout import Layout
 from subdiff._search.problem import Problem
+from subdiff._search.shapes import Shapes
 from subdiff._types import Array
 from subdiff.space.axis import Axis, along, compact
 from subdiff.space.jumps import Profile, planes_of_jumps, scans
@@ -25,29 +26,62 @@ _HIDDEN = 30.0  # a cell that errs by so many times its last coefficients has mi
 _MOST_SPLITS = 8  # which take a cell below the spacing of the samples
 
 
-def first_layout(problem: Problem, tolerance: float) -> Layout:
-    """Return cells with edges on all jumps, and nodes on all features of the data."""
-    axes = problem.grid.axes
-    degree = max(_DEGREES_PER_DIGIT * -math.log10(tolerance), _LEAST_DEGREE, axes[0].degree)
-    degree = 2 * math.ceil(degree / 2)  # even, so that the middle of a cell is a node
-    seen = [_Datum(profile, axes) for profile in problem.profiles()]
-    everything = seen + [_Datum(region, axes) for region in problem.regions()]
-    planes = [
-        np.unique([x for d in everything for x in d.planes.get(k, ())]) for k in range(len(axes))
-    ]
-    gap = min(_GAP * tolerance, _WIDEST_GAP) * problem.immobile
-    for lower in range(degree, _POOREST_DEGREE - 1, -2):
-        if (layout := _with_jumps(problem, lower, planes, gap)).fits:
-            break
-    else:
-        layout = _with_jumps(problem, _LEAST_DEGREE, [np.empty(0)] * len(axes), 0.0)
-    for _ in range(_MOST_SPLITS):
-        cuts = [[x for d in seen for x in d.missed(layout, k, tolerance)] for k in range(len(axes))]
-        finer = layout.cut_at(cuts)
-        if not (finer.exceeds(layout) and finer.fits):
-            break
-        layout = finer
-    return layout
+class Survey:
+    """The functions of x that a problem is made of, as far as its runs have shown them."""
+
+    def __init__(self, problem: Problem, tolerance: float) -> None:
+        self._problem, self._tolerance, self._axes = problem, tolerance, problem.grid.axes
+        self._seen = [_Datum(profile, self._axes) for profile in problem.profiles()]
+        self._regions = [_Datum(region, self._axes) for region in problem.regions()]
+        self._shapes = Shapes(problem)
+        self._restarted = False
+
+    def first_layout(self) -> Layout:
+        """Return cells with edges on all jumps, and nodes on all features of the data."""
+        problem, axes = self._problem, self._axes
+        digits = -math.log10(self._tolerance)
+        degree = max(_DEGREES_PER_DIGIT * digits, _LEAST_DEGREE, axes[0].degree)
+        degree = 2 * math.ceil(degree / 2)  # even, so that the middle of a cell is a node
+        everything = self._seen + self._regions
+        planes = [
+            np.unique([x for d in everything for x in d.planes.get(k, ())])
+            for k in range(len(axes))
+        ]
+        gap = min(_GAP * self._tolerance, _WIDEST_GAP) * problem.immobile
+        for lower in range(degree, _POOREST_DEGREE - 1, -2):
+            if (layout := _with_jumps(problem, lower, planes, gap)).fits:
+                break
+        else:
+            layout = _with_jumps(problem, _LEAST_DEGREE, [np.empty(0)] * len(axes), 0.0)
+        for _ in range(_MOST_SPLITS):
+            finer = layout.cut_at(self._missed(self._seen, layout, means=True))
+            if not (finer.exceeds(layout) and finer.fits):
+                break
+            layout = finer
+        return layout
+
+    def _missed(self, data: list[_Datum], layout: Layout, means: bool) -> list[list[float]]:
+        return [
+            [x for datum in data for x in datum.missed(layout, k, self._tolerance, means)]
+            for k in range(len(self._axes))
+        ]
+
+    def overlooked(self, layout: Layout, extremes: Array, pulses: bool) -> bool:
+        """Take in the states that a run came by, and tell whether its cells missed anything there.
+
+        With ``pulses``, short times are searched too.
+        """
+        new = [_Datum(profile, self._axes) for profile in self._shapes.new(extremes, pulses)]
+        self._seen += new
+        cuts = self._missed(new, layout, means=False)
+        # What the nodes feel, the estimate covers. An edge on a jump only makes that cheaper, and
+        # there is no end to the places of one that moves.
+        if not self._restarted:
+            for k, line in enumerate(cuts):
+                line += [x for datum in new for x in datum.planes.get(k, ())]
+        found = layout.cut_at(cuts).exceeds(layout)
+        self._restarted |= found
+        return found
 
 
 class _Datum:
@@ -65,11 +99,11 @@ class _Datum:
                 self._scans[k] = np.moveaxis(values, k, 0).reshape(values.shape[k], -1)
                 self._curved |= curved
 
-    def missed(self, layout: Layout, k: int, tolerance: float) -> list[float]:
+    def missed(self, layout: Layout, k: int, tolerance: float, means: bool) -> list[float]:
         """Return the middles of the cells whose nodes misjudge the function.
 
-        That is where they pass a feature by, and so look smooth, or where its mean is far off. The
-        rules of the cells double the digits of that mean.
+        That is where they pass a feature by, and so look smooth, or with ``means``, where its mean
+        is far off. The rules of the cells double the digits of that mean.
         """
         if k not in self._scans:
             return []
@@ -87,7 +121,8 @@ class _Datum:
             errors = np.abs(basis @ nodal - true[inside])
             tail = np.abs(cells.to_legendre[0, -2:] @ nodal).sum(axis=0).max()
             hidden = errors.max(initial=0) > max(least, _HIDDEN * tail)
-            if hidden or (not self._curved and errors.sum() > math.sqrt(tolerance) * whole):
+            far_off = not self._curved and errors.sum() > math.sqrt(tolerance) * whole
+            if hidden or (means and far_off):
                 cuts.append(float(low + high) / 2)
         return cuts
 

@@ -2,20 +2,34 @@
 
 from __future__ import annotations
 
+import math
+from contextlib import suppress
+from typing import NamedTuple
+
 import numpy as np
 
-from subdiff._checks import TINY
+from subdiff._checks import locked
+from subdiff._loop.equation import Equation
+from subdiff._loop.skins import Skin, Skins, has_skins
 from subdiff._search.layout import Layout
+from subdiff._search.sizes import Sizes
+from subdiff._search.states import extremes
 from subdiff._types import Array
+from subdiff.failures import StepError
 from subdiff.observers.base import Observer, State
+from subdiff.stepper import Stepper
 
-# As for the tolerance in time: three decades of decay are followed, and a species that starts at
-# zero, which may be mere noise of the others, is measured against a share of the largest.
-_FOLLOWED, _OF_LARGEST = 1e-3, 1e-4
+
+class Looks(NamedTuple):
+    """When to keep the field and to look at a step, and at what roughness to give a run up."""
+
+    asked: Array
+    glances: Array
+    hopeless: float
 
 
 class Watch(Observer):
-    """Keeps the fields at the times ``asked``, and looks at the steps that pass ``glances``.
+    """Keeps and judges the fields of a run; ``expected`` and ``noise`` are for its `Sizes`.
 
     Attributes
     ----------
@@ -23,78 +37,127 @@ class Watch(Observer):
         Each time asked for, its field with a species axis, and the size of each species.
     spectra : list of array
         For each axis and cell, the Legendre coefficients of the roughest line seen, relative to u.
+    heights, thinness : list of array
+        For each axis, at the lower and the upper end of each cell: the highest layer that the cell
+        has hidden, relative to u, and how many times thinner than the end's weight that is.
+    extremes : list of array
+        The `extremes` of the first field, and of each that was looked at.
     times, scales : list
         Each time level, and the size against which each species is measured there.
     glanced : list of float
         The levels that were looked at.
     """
 
-    def __init__(self, layout: Layout, asked: Array, glances: Array, hopeless: float) -> None:
-        self._asked, self._glances, self._hopeless = asked, glances, hopeless
+    def __init__(
+        self, layout: Layout, stepper: Stepper, looks: Looks, expected: Array, noise: float
+    ) -> None:
+        self._asked, self._glances, self._hopeless = looks
         self._axes = layout.grid().axes
         self._counts = [
             ~layout.in_gaps(k, (edges[1:] + edges[:-1]) / 2) for k, edges in enumerate(layout.edges)
         ]
         self.spectra = [np.zeros((axis.cells, axis.degree + 1)) for axis in self._axes]
+        self._caputo = stepper.caputo
+        parts = stepper.nonlinearity, stepper.source, stepper.caputo.species_orders()
+        equation = Equation(stepper.operator, *parts)
+        self._skins = Skins(equation) if has_skins(equation) else None
+        self.heights = [np.zeros((2, axis.cells)) for axis in self._axes]
+        self.thinness = [np.zeros((2, axis.cells)) for axis in self._axes]
+        self.extremes: list[Array] = []
         self.frames: list[tuple[float, Array, Array]] = []
         self.gave_up = False
         self.times: list[float] = []
         self.scales: list[Array] = []
         self.glanced: list[float] = []
-        self._largest: Array = np.zeros(1)
-        self._from_zero: Array = np.zeros(1)
+        self.sizes = Sizes(equation, expected, noise)
 
     @property
     def roughness(self) -> float:
-        """The largest tail of any cell."""
-        return max(float(tails(spectra).max()) for spectra in self.spectra)
+        """The largest tail of any cell, or the highest layer that one has hidden."""
+        return max(self.hidden, *(float(tails(spectra).max()) for spectra in self.spectra))
+
+    @property
+    def hidden(self) -> float:
+        """The highest layer that a cell has hidden."""
+        return max(float(heights.max()) for heights in self.heights)
+
+    def hiding_place(self) -> str:
+        """Return where that is, in words."""
+        k = int(np.argmax([heights.max() for heights in self.heights]))
+        upper, cell = np.unravel_index(self.heights[k].argmax(), self.heights[k].shape)
+        return f"a layer at {self._axes[k].name}={self._axes[k].edges[cell + upper]:.4g}"
 
     def _by_species(self, u: Array) -> Array:
         return u.reshape(-1, *(axis.size for axis in self._axes))
 
-    def _scale(self, u: Array) -> Array:
-        """Return the size against which each species of a field is measured."""
-        peaks = np.abs(u).reshape(len(u), -1).max(axis=1)
-        largest = self._largest = np.maximum(self._largest, peaks)
-        floor = np.maximum(largest, _OF_LARGEST * largest.max() * self._from_zero)
-        return np.asarray(peaks + _FOLLOWED * floor + TINY)
-
     def on_start(self, state: State) -> None:
-        u = self._by_species(state.u)
-        self._from_zero = np.where(u.reshape(len(u), -1).any(axis=1), 0.0, 1.0)
+        self.sizes.begin(state.u)
         self.times.append(state.t)
-        self.scales.append(self._scale(u))
+        self.scales.append(self.sizes.of(state.u, state.t))
+        self.extremes.append(extremes(state.t, self._by_species(state.u), self._axes))
 
     def on_step(self, state: State) -> None:
-        ends, u = (state.t_previous, state.t), self._by_species(state.u)
+        if self._skins is not None:
+            with np.errstate(all="ignore"):
+                self._skins.note_inflow(state.u, _just_before(state.t))
+        ends = state.t_previous, state.t
         for t in self._asked[slice(*self._asked.searchsorted(ends, "right"))].tolist():
-            self._keep(t, self._by_species(state.interpolate(t)))
+            self._keep(t, state.interpolate(t))
         # Data that have just set in have left a speck, which no grid resolves and none need.
-        speck = state.t_previous > 0 and not self._largest.any()
-        self.times.append(state.t)
-        self.scales.append(self._scale(u))
+        speck = state.t_previous > 0 and not self.sizes.largest.any()
         if np.diff(self._glances.searchsorted(ends, "right")) and not speck:
             self.glanced.append(state.t)
-            self._look(u, self.scales[-1])
-            if self.roughness > self._hopeless:
+            self._look(state.t, state.u)
+            if self.roughness > self._hopeless and not self.sizes.doubtful:
                 self.gave_up = True
                 state.stop()
+        self.times.append(state.t)
+        self.scales.append(self.sizes.of(state.u, state.t))
 
     def on_finish(self, state: State) -> None:
         if state.t < state.t_end and not (state.failed or self.gave_up):  # an event has ended it
-            self._keep(state.t, self._by_species(state.u))
+            self._keep(state.t, state.u)
 
     def _keep(self, t: float, field: Array) -> None:
-        self.frames.append((t, field, self._scale(field)))
-        self._look(field, self.frames[-1][2])
+        self.frames.append((t, self._by_species(field), self._look(t, field)))
 
-    def _look(self, u: Array, scale: Array) -> None:
+    def _look(self, t: float, field: Array) -> Array:
+        """Judge the cells by a field, and return the sizes of its species."""
+        field = locked(field.view())
+        # Nothing has had longer to spread or to build up than since the start.
+        integrals = self._caputo.kernel_integrals(np.array([t]))
+        rates = np.resize(
+            1 / t if integrals is None else np.abs(integrals) / t, len(self.scales[0])
+        )
+        with suppress(StepError), np.errstate(all="ignore"):  # a term may be singular at this time
+            self.sizes.note_look(field, _just_before(t), rates)
+        scale = self.sizes.of(field, t)
+        if self._skins is not None:
+            with suppress(StepError), np.errstate(all="ignore"):
+                self._note_skins(self._skins.look(field, _just_before(t), rates), scale)
+        u = self._by_species(field)
+        self.extremes.append(extremes(t, u, self._axes))
         u = u / scale.reshape(-1, *[1] * len(self._axes))
         for k, (axis, kept) in enumerate(zip(self._axes, self.spectra, strict=True)):
             spectra = axis.spectra(u, k + 1)
             roughest = spectra[np.arange(axis.cells), :, tails(spectra).argmax(axis=1)]
             worse = self._counts[k] & (tails(roughest) > tails(kept))
             kept[worse] = roughest[worse]
+        return scale
+
+    def _note_skins(self, skins: list[Skin], scale: Array) -> None:
+        for k, skin in enumerate(skins):
+            heights = (skin.height / scale[:, None]).reshape(*self.heights[k].shape, -1)
+            highest = heights.argmax(axis=-1)[..., None]
+            thinness = np.take_along_axis(skin.thinness.reshape(heights.shape), highest, -1)[..., 0]
+            worse = self._counts[k] & (heights.max(axis=-1) > self.heights[k])
+            self.heights[k][worse] = heights.max(axis=-1)[worse]
+            self.thinness[k][worse] = thinness[worse]
+
+
+def _just_before(t: float) -> float:
+    """Return the last time of the step that ends at t, where data may jump."""
+    return math.nextafter(t, 0)
 
 
 def tails(spectra: Array) -> Array:

@@ -100,7 +100,20 @@ class SpatialOperator(ABC):
         )
 
     def data_functions(self, times: Sequence[float]) -> Iterable[Callable[[Coordinates], object]]:
-        """Return the functions of x, at these times, on whose jumps ``space_rtol`` puts edges."""
+        """Return the functions of x, at these times, on whose jumps ``space_rtol`` puts edges.
+
+        It also puts nodes on their narrow features. Data that depend on u are `term_functions`.
+        """
+        return ()
+
+    def term_functions(
+        self, u: Array, grad: Array, t: float
+    ) -> Iterable[Callable[[Coordinates], object]]:
+        """Do `data_functions` for terms that depend on the solution, were it the same at all x.
+
+        ``u`` has a number for each species, and ``grad`` a row of them for each axis; a trial run
+        has come by these at the time t. Return the same terms in the same order for any of them.
+        """
         return ()
 
     def boundary_flux(self, side: str, u: Array, t: float, storage: Callable[[], Array]) -> Values:

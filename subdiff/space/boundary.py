@@ -14,11 +14,11 @@ from subdiff import _checks as check
 from subdiff import _data
 from subdiff._describe import brief
 from subdiff._labels import arrange
-from subdiff._probing import may_read
 from subdiff._types import Array, Coordinates, SpaceData, TimeData, Values
 from subdiff.errors import ArgumentError, ArgumentTypeError
 from subdiff.space.axis import cut
 from subdiff.space.grids import StructuredGrid
+from subdiff.space.seams import Seams, inner_edges
 
 
 class BoundaryCondition:
@@ -180,6 +180,7 @@ class Side:
         self.shape = np.broadcast_shapes(*(x.shape for x in self.x))
         # Area of the boundary per volume of the control volumes along it.
         self.exposure = float(axis.areas()[-self.upper] / axis.volumes()[-self.upper])
+        self.seams = Seams(grid.axes, inner_edges(grid.axes, but=self.axis), self.x)
         self.varies = _data.varies(condition.value)
         robin = condition.coefficient if isinstance(condition, Robin) else 0.0
         self.coefficient = check.finite("coefficient", self._on_side("coefficient", robin))
@@ -195,24 +196,29 @@ class Side:
         """Return the right-hand side of the condition."""
         return self._on_side("value", self.condition.value, t)
 
+    def along(self, data: Callable[[Coordinates], object], x: Coordinates) -> object:
+        """Return a function's values at the points of the side that lie across from any x."""
+        return data((*x[: self.axis], self.x[self.axis], *x[self.axis + 1 :]))
+
     def functions(self, times: Sequence[float]) -> Iterator[Callable[[Coordinates], object]]:
         """Yield the data that vary along the side, at these times, as functions of any x."""
-
-        def of_side(data: Callable[..., object], t: tuple[float, ...], x: Coordinates) -> object:
-            return data((*x[: self.axis], self.x[self.axis], *x[self.axis + 1 :]), *t)
-
         value, coefficient = self.condition.value, getattr(self.condition, "coefficient", None)
         if len(self.x) > 1 and callable(coefficient):
-            yield partial(of_side, coefficient, ())
-        if len(self.x) > 1 and callable(value) and may_read(value, 0):
-            for t in times if may_read(value, 1) else times[:1]:
-                yield partial(of_side, value, (t,))
+            yield partial(self.along, coefficient)
+        if len(self.x) > 1 and callable(value):
+            for t in times:
+                yield partial(self.along, lambda x, t=t: value(x, t))  # type: ignore[misc]
 
     def _on_side(self, what: str, data: object, *t: float) -> Array:
         if not math.prod(self.shape):
             return np.zeros(self.shape)
         name = f"the {what} of boundary[{self._name!r}]"
-        given = _data.evaluate(data, self.x, *t, name=name)
+        if callable(data) and not isinstance(self.condition, Dirichlet):
+            return self.seams.mean(self._at, name, data, t)  # an inflow may jump on an edge
+        return self._at(name, data, t, self.x)
+
+    def _at(self, name: str, data: object, t: tuple[float, ...], x: Coordinates) -> Array:
+        given = _data.evaluate(data, x, *t, name=name)
         if isinstance(given, float):
             return np.full(self.shape, given)
         values = check.floats(name, arrange(name, given, self.shape))

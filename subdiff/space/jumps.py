@@ -17,7 +17,10 @@ _PERSISTS = 0.3  # a jump keeps at least this share of its size from one look to
 _PIECES, _LOOKS = 32, 11  # each look narrows a jump down so far, and so many reach rounding
 # By dimension: samples along an axis, and lines across each of the others.
 _SAMPLES, _LINES = (4096, 512, 128), (1, 40, 16)
-_LATTICE, _PER_NODE = (0, 400, 80), 2  # the least points of that on an axis; samples for each node
+_LATTICE, _PER_NODE = (
+    (4096, 400, 80),
+    2,
+)  # the least points of that on an axis; samples for each node
 _HIDDEN = 4.0  # times as rough as the lines to either side: a feature that lies between them
 _CLOSE_BY = 1e-4  # of an axis
 _SAME_PLACE = 1e-12  # of an axis: jumps on two lines that are this close lie on one plane
@@ -38,6 +41,12 @@ def scans(profile: Profile, axes: Sequence[Axis]) -> list[Coordinates]:
     return [spread([*across[:k], line, *across[k + 1 :]]) for k, line in enumerate(along)]
 
 
+def lattice(axes: Sequence[Axis]) -> Coordinates:
+    """Return points of which one falls on any feature that `scans` is to find."""
+    least = _LATTICE[len(axes) - 1]
+    return spread([_positions(axis, i, max(least, axis.size)) for i, axis in enumerate(axes)])
+
+
 def _count(axis: Axis, least: int) -> int:
     return max(least, _PER_NODE * axis.size)
 
@@ -50,8 +59,9 @@ def _positions(axis: Axis, i: int, count: int) -> Array:
 
 def _through_features(profile: Profile, axes: Sequence[Axis], across: list[Array]) -> list[Array]:
     """Add lines through what lies between the given ones, as one look at a fine lattice shows."""
-    lines = [_positions(a, i, max(_LATTICE[len(axes) - 1], a.size)) for i, a in enumerate(axes)]
-    values, found = compact(profile(spread(lines))), []
+    points = lattice(axes)
+    lines = [x.ravel() for x in points]
+    values, found = compact(profile(points)), []
     noise = _NOISE * np.abs(values).max()
     for i, (given, line) in enumerate(zip(across, lines, strict=True)):
         others = tuple(k for k in range(len(axes)) if k != i and values.shape[k] > 1)

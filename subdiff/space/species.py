@@ -128,6 +128,12 @@ class Species(SpatialOperator):
         for part in self._parts:
             yield from part.data_functions(times)
 
+    def term_functions(
+        self, u: Array, grad: Array, t: float
+    ) -> Iterator[Callable[[Coordinates], object]]:
+        for i, part in enumerate(self._parts):
+            yield from part.term_functions(u[i : i + 1], grad[:, i : i + 1], t)
+
     def apply(self, u: Array) -> Array:
         if not self._unchanged:
             return super().apply(u)

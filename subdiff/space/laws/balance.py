@@ -250,17 +250,26 @@ class Balance:
             check_forward(along, variables, self._grid, t)
 
     def data_functions(self, times: Sequence[float]) -> Iterator[Callable[[Coordinates], object]]:
-        """Yield the flux and the production of each species for a fixed u, as functions of x."""
+        """Yield `term_functions` for a typical u."""
+        u = np.full(len(self._sides), _TYPICAL)
+        for t in times:
+            yield from self.term_functions(u, u / (2 + np.arange(len(self._axes))[:, None]), t)
 
-        def profile(call: Call, i: int, t: float, x: Coordinates) -> object:
+    def term_functions(
+        self, u: Array, grad: Array, t: float
+    ) -> Iterator[Callable[[Coordinates], object]]:
+        """Yield the flux, production and inflows of each species for one u, as functions of x."""
+
+        def profile(call: Call, i: int, x: Coordinates) -> object:
             shape = np.broadcast_shapes(*(c.shape for c in x))
-            u = np.full((len(self._sides), 1, *shape), _TYPICAL)
-            return call.at(u, [u / (2 + k) for k in range(len(x))], t, x)[i, 0]
+            values, *slopes = (np.multiply.outer(row, np.ones((1, *shape))) for row in (u, *grad))
+            return call.at(values, slopes, t, x)[i, 0]
 
-        for call in [axis.call for axis in self._axes] + [self._production] * bool(
-            self._production
-        ):
-            if call and call.reads_x:
-                yield from (
-                    partial(profile, call, i, t) for i in range(len(self._sides)) for t in times
-                )
+        calls = [axis.call for axis in self._axes]
+        if self._production:
+            calls.append(self._production)
+        yield from (partial(profile, call, i) for call in calls for i in range(len(u)))
+        if len(self._axes) > 1:
+            for wall in self._walls:
+                if not wall.needs_slopes:
+                    yield partial(wall.side.along, partial(profile, wall.call, wall.species))

@@ -192,3 +192,8 @@ class ConservationLaw(NonlinearOperator):
     def data_functions(self, times: Sequence[float]) -> Iterator[Callable[[Coordinates], object]]:
         yield from self._balance.data_functions(times if self.depends_on_time() else times[:1])
         yield from self._balance.data.data_functions(times)
+
+    def term_functions(
+        self, u: Array, grad: Array, t: float
+    ) -> Iterator[Callable[[Coordinates], object]]:
+        return self._balance.term_functions(u, grad, t)

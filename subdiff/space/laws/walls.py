@@ -113,9 +113,10 @@ class Wall:
         self.index = (slice(None), slice(None), *side.index)
         if isinstance(condition, Inflow):
             own = partial(_inflow, condition.function, species, names)
-            self._call = Call("the function of Inflow", own, side.x, names, None)
+            self.call = Call("the function of Inflow", own, side.x, names, None)
+            self.call.take_sides(side.seams)
         else:
-            self._call = Call("flux", flux, side.x, names, side.axis)
+            self.call = Call("flux", flux, side.x, names, side.axis)
 
     @property
     def needs_slopes(self) -> bool:
@@ -125,11 +126,11 @@ class Wall:
     def inflow(self, u: Array, grad: Sequence[Array], t: Times) -> Array:
         """Return the inflow of this species, given all of them on the side."""
         if isinstance(self._condition, Inflow):
-            return np.asarray(self._call(u, grad, t)[self.species])
+            return np.asarray(self.call(u, grad, t)[self.species])
         level = [g.copy() for g in grad]
         for slopes in level:
             slopes[self.species] = 0.0
-        return np.asarray(self._call(u, level, t)[self.species] * (-1 if self.side.upper else 1))
+        return np.asarray(self.call(u, level, t)[self.species] * (-1 if self.side.upper else 1))
 
 
 def _inflow(
