@@ -55,6 +55,43 @@ def sides(draw):
 
 
 @family
+def skin(draw):
+    """A thin layer at any kind of side, which space_rtol must find from a coarse grid."""
+    k = draw.log(1e-12, 1e-3)
+    options = {"cells": draw.integers(5, 30), "degree": 1, "search": True, "times": (1.0,)}
+    return uniform_slab(draw, k, [any_side(draw, k**0.5), Side()], rtol=draw.rtol(1e-5), **options)
+
+
+@family
+def narrow_sink(draw):
+    """A sink in a narrow band sets in above a threshold; space_rtol must find the steady state."""
+    middle, width = draw.uniform(0.2, 0.8), draw.log(0.01, 0.1)
+    near, threshold, strength = middle - width / 2, draw.uniform(0.2, 0.7), draw.log(0.3, 5)
+    q = (strength / width) ** 0.5
+    excess = (1 - threshold) / (np.cosh(q * width) + near * q * np.sinh(q * width))
+
+    def exact(x, t):
+        inside = np.cosh(q * (near + width - x.clip(near, near + width)))
+        return [threshold + excess * (inside + q * np.sinh(q * width) * np.maximum(near - x, 0))]
+
+    return Slab(
+        k=[1.0],
+        sides=[[Side(np.inf, 1.0), Side()]],
+        u0=lambda x: [0.1],
+        reaction=lambda u, x: (
+            -(q**2) * np.maximum(u - threshold, 0) * (abs(x - middle) < width / 2)
+        ),
+        orders=[1],
+        exact=exact,
+        times=(30.0,),
+        rtol=draw.log(1e-5, 1e-4),
+        cells=20,
+        degree=1,
+        search=True,
+    )
+
+
+@family
 def exchange(draw):
     """Species that turn into each other, each with its own order; one may be algebraic."""
     n, wave = draw.integers(2, 4), np.pi * draw.integers(1, 3)
