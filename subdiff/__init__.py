@@ -51,16 +51,23 @@ from subdiff.solvers.direct import SparseLU
 from subdiff.solvers.krylov import KrylovSolver
 from subdiff.solvers.reuse import Multigrid, ReusedLU
 from subdiff.solvers.transform import TransformSolver
-from subdiff.space.base import MeanDiffusion, SpatialOperator
-from subdiff.space.boundary import BoundaryCondition, Dirichlet, Inflow, Neumann, Outflow, Robin
-from subdiff.space.communicator import Communicator
-from subdiff.space.diffusion import AdvectionDiffusion, Laplacian
-from subdiff.space.domain import Domain
-from subdiff.space.elements import MatrixOperator
-from subdiff.space.grids import Grid, RadialGrid
+from subdiff.space.data.boundary import (
+    BoundaryCondition,
+    Dirichlet,
+    Inflow,
+    Neumann,
+    Outflow,
+    Robin,
+)
+from subdiff.space.grids.communicator import Communicator
+from subdiff.space.grids.domain import Domain
+from subdiff.space.grids.structured import Grid, RadialGrid
 from subdiff.space.laws.law import ConservationLaw
-from subdiff.space.nonlinear import Linearization, NonlinearOperator
-from subdiff.space.species import Species
+from subdiff.space.operators.base import MeanDiffusion, SpatialOperator
+from subdiff.space.operators.diffusion import AdvectionDiffusion, Laplacian
+from subdiff.space.operators.elements import MatrixOperator
+from subdiff.space.operators.nonlinear import Linearization, NonlinearOperator
+from subdiff.space.operators.species import Species
 from subdiff.stepper import Stepper
 from subdiff.table import Table
 

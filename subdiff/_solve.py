@@ -21,8 +21,8 @@ from subdiff.observers.base import Observer
 from subdiff.solution import Solution
 from subdiff.solvers.auto import AutoSolver
 from subdiff.solvers.base import LinearSolver
-from subdiff.space.base import SpatialOperator
-from subdiff.space.species import nonlinear_form
+from subdiff.space.operators.base import SpatialOperator
+from subdiff.space.operators.species import nonlinear_form
 from subdiff.stepper import Stepper
 
 # A higher degree pays where calls cost more than arithmetic, and for many digits. These are the

@@ -12,7 +12,7 @@ from subdiff import _data, _labels
 from subdiff._describe import brief
 from subdiff._types import Array, SpaceData, Values
 from subdiff.errors import ArgumentError
-from subdiff.space.base import SpatialOperator
+from subdiff.space.operators.base import SpatialOperator
 from subdiff.table import row_keys
 
 

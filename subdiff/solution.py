@@ -11,7 +11,7 @@ import attrs
 from subdiff import _checks as check
 from subdiff._describe import Json
 from subdiff._types import Array, FilePath, Real
-from subdiff.space.domain import Domain
+from subdiff.space.grids.domain import Domain
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation

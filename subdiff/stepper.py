@@ -9,13 +9,13 @@ import attrs
 from subdiff import _checks as check
 from subdiff import _data, _fields
 from subdiff._describe import brief, describe
-from subdiff._loop.capacity import check_capacity, keep_heap_warm
-from subdiff._loop.clock import clock_for
-from subdiff._loop.equation import Equation
-from subdiff._loop.integrator import Integrator
-from subdiff._loop.notifier import Notifier
-from subdiff._loop.run import Run
-from subdiff._loop.trajectory import initial_field, kept_velocity
+from subdiff._loop.diagnostics.footprint import check_capacity, keep_heap_warm
+from subdiff._loop.equation.equation import Equation
+from subdiff._loop.run.clock import clock_for
+from subdiff._loop.run.notifier import Notifier
+from subdiff._loop.run.numerics import Integrator
+from subdiff._loop.run.run import Run
+from subdiff._loop.run.trajectory import initial_field, kept_velocity
 from subdiff._types import Array, FilePath, SpaceData, TimeData, Values
 from subdiff._workspace import one_run
 from subdiff.caputo.base import CaputoApproximation, RunPlan
@@ -27,7 +27,7 @@ from subdiff.observers.base import Observer
 from subdiff.solution import Solution
 from subdiff.solvers.auto import AutoSolver
 from subdiff.solvers.base import LinearSolver
-from subdiff.space.base import SpatialOperator
+from subdiff.space.operators.base import SpatialOperator
 
 
 def _march(run: Run) -> Solution:

@@ -26,9 +26,9 @@ from subdiff.solvers.base import (
 )
 from subdiff.solvers.direct import SINGULAR, row_scales
 from subdiff.solvers.reuse import ReusedLU
-from subdiff.space.base import SpatialOperator
-from subdiff.space.domain import Domain
-from subdiff.space.nonlinear import NonlinearOperator
+from subdiff.space.grids.domain import Domain
+from subdiff.space.operators.base import SpatialOperator
+from subdiff.space.operators.nonlinear import NonlinearOperator
 
 _AUDIT_GROWTH = 8  # a sparse Jacobian is checked when it is asked for the 1st, 8th, 64th, ... time
 _WRONG = 0.5  # the share of a row of it that is too far off

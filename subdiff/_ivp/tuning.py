@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from subdiff._ivp.parts import Field, Point
-from subdiff._loop.whole import DENSE
+from subdiff._loop.stages.coupled import DENSE
 from subdiff._types import Array
 from subdiff.caputo.collocation import HIGHEST_DEGREE, Collocation
 from subdiff.caputo.scheme import GivenOrder

@@ -22,9 +22,9 @@ from subdiff._snapshot import Snapshot, include, part_of
 from subdiff._types import Array, Shape
 from subdiff._version import __version__
 from subdiff.errors import CheckpointError, OutputError, SubdiffError
-from subdiff.space.base import SpatialOperator
-from subdiff.space.domain import Domain
-from subdiff.space.grids import StructuredGrid, whole_coordinates
+from subdiff.space.grids.domain import Domain
+from subdiff.space.grids.structured import StructuredGrid, whole_coordinates
+from subdiff.space.operators.base import SpatialOperator
 
 FORMAT, VERSION = "subdiff checkpoint", 1
 SEARCH = "space_rtol"  # the name under which a search leaves its notes in a run

@@ -10,7 +10,7 @@ import numpy as np
 
 from subdiff._describe import Json
 from subdiff._types import Array
-from subdiff.space.domain import Domain
+from subdiff.space.grids.domain import Domain
 
 # Sums differ by about 1e-15 between partitions, and grids may differ by 1e-12.
 _ROUNDING = 1e-11

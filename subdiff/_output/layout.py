@@ -13,9 +13,9 @@ from subdiff._describe import Json, spell
 from subdiff._types import Array
 from subdiff._version import __version__
 from subdiff.errors import ArgumentError
-from subdiff.space.domain import Domain
-from subdiff.space.elements import NodeSet
-from subdiff.space.grids import axis_names, whole_coordinates
+from subdiff.space.grids.domain import Domain
+from subdiff.space.grids.structured import axis_names, whole_coordinates
+from subdiff.space.operators.elements import NodeSet
 
 VERSION = 1
 _LONGEST_NAME = 256  # bytes: NetCDF's NC_MAX_NAME

@@ -25,7 +25,7 @@ from subdiff._output.classic import Records
 from subdiff._output.files import atomically, patiently, refuse_overwrite, writing
 from subdiff._types import Array
 from subdiff.errors import OutputError
-from subdiff.space.base import SpatialOperator
+from subdiff.space.operators.base import SpatialOperator
 
 _LARGEST_FRAME = 2**32 - 4  # bytes, in the format with 64-bit offsets; CDF-5 takes more
 

@@ -16,9 +16,9 @@ from subdiff._extras import needs_extra
 from subdiff._output import layout
 from subdiff._types import Array
 from subdiff.errors import ArgumentError
-from subdiff.space.axis import Axis
-from subdiff.space.elements import NodeSet
-from subdiff.space.grids import StructuredGrid
+from subdiff.space.grids.axis import Axis
+from subdiff.space.grids.structured import StructuredGrid
+from subdiff.space.operators.elements import NodeSet
 
 with needs_extra("plot", "plotting"):
     from matplotlib import colormaps, pyplot

@@ -14,10 +14,10 @@ from subdiff._output import layout
 from subdiff._output.files import as_path, atomically, refuse_overwrite
 from subdiff._types import Array, Indices
 from subdiff.errors import ArgumentError
-from subdiff.space.domain import Domain, node_rows
-from subdiff.space.elements import CELL_TYPES, NodeSet
-from subdiff.space.grids import StructuredGrid
-from subdiff.space.simplices import triangulate
+from subdiff.space.grids.domain import Domain, node_rows
+from subdiff.space.grids.simplices import triangulate
+from subdiff.space.grids.structured import StructuredGrid
+from subdiff.space.operators.elements import CELL_TYPES, NodeSet
 
 with needs_extra("vtk", "to_vtk"):
     import meshio

@@ -13,14 +13,14 @@ from contextlib import suppress
 import numpy as np
 
 from subdiff import _checks as check
-from subdiff._loop.equation import Equation
-from subdiff._loop.growth import Growth
+from subdiff._loop.equation.equation import Equation
+from subdiff._loop.growth.rates import Growth
 from subdiff._search.layout import Layout
 from subdiff._search.problem import Problem
 from subdiff._types import Array
 from subdiff.failures import StepError
-from subdiff.space.axis import along
-from subdiff.space.grids import regridded
+from subdiff.space.grids.axis import along
+from subdiff.space.grids.structured import regridded
 
 _CELLS = 512, 64, 24  # along each axis of the grid on which the data are looked at, by dimension
 _TINY = 1e-3  # of the largest |u|, as for the tails of a run

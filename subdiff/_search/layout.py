@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from subdiff._types import Array, Mask
-from subdiff.space.grids import Grid, RadialGrid, StructuredGrid, regridded
+from subdiff.space.grids.structured import Grid, RadialGrid, StructuredGrid, regridded
 
 MOST_NODES = 20_000, 250_000, 250_000  # by dimension, or twice the operator's own if that is more
 _LONGEST_AXIS = 2400  # nodes; beyond them a box loses its fast solver

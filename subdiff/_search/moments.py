@@ -10,9 +10,9 @@ import numpy as np
 
 from subdiff._types import Array, Coordinates
 from subdiff.meshes.base import COMB, looks
-from subdiff.space.axis import compact
-from subdiff.space.grids import StructuredGrid
-from subdiff.space.jumps import lattice
+from subdiff.space.grids.axis import compact
+from subdiff.space.grids.jumps import lattice
+from subdiff.space.grids.structured import StructuredGrid
 
 _SUMS = 31  # with random weights, which stand for a field; a prime, so that no axis repeats it
 _NEW = 1e-6  # of the largest field: what others leave of one, if it is to count as another shape

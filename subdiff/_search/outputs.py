@@ -17,7 +17,7 @@ from subdiff.observers.event import Event
 from subdiff.observers.schedule import Scheduled, distinct_times
 from subdiff.observers.series import Average, ErrorNorm, Flux, Integral, Probes
 from subdiff.solution import Solution, TimeSeries
-from subdiff.space.base import SpatialOperator
+from subdiff.space.operators.base import SpatialOperator
 from subdiff.stepper import Stepper
 
 _RECORDERS = Probes, Integral, Average, Flux, ErrorNorm, Event  # these do nothing but record

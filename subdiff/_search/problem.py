@@ -13,8 +13,8 @@ import numpy as np
 
 from subdiff import _checks as check
 from subdiff import _data
-from subdiff._loop.equation import Equation
-from subdiff._loop.trajectory import kept_velocity
+from subdiff._loop.equation.equation import Equation
+from subdiff._loop.run.trajectory import kept_velocity
 from subdiff._probing import changes_with, may_read
 from subdiff._search.moments import comb_points, novel, sums_of, telling
 from subdiff._search.projected import ProjectedSource
@@ -26,12 +26,12 @@ from subdiff.nonlinearities.base import Nonlinearity
 from subdiff.nonlinearities.terms import evaluate
 from subdiff.observers.event import Event, value_of
 from subdiff.observers.series import ErrorNorm, Integral
-from subdiff.space.axis import compact
-from subdiff.space.base import SpatialOperator, species_shape
-from subdiff.space.domain import Domain
-from subdiff.space.grids import Grid, RadialGrid, StructuredGrid, regridded
-from subdiff.space.jumps import Profile, all_planes, lattice
-from subdiff.space.species import nonlinear_form
+from subdiff.space.grids.axis import compact
+from subdiff.space.grids.domain import Domain
+from subdiff.space.grids.jumps import Profile, all_planes, lattice
+from subdiff.space.grids.structured import Grid, RadialGrid, StructuredGrid, regridded
+from subdiff.space.operators.base import SpatialOperator, species_shape
+from subdiff.space.operators.species import nonlinear_form
 from subdiff.stepper import Stepper
 
 _ODD_SHARE = 0.37  # of a species' size: a value at which no usual reaction vanishes

@@ -8,8 +8,8 @@ from functools import lru_cache, partial
 import numpy as np
 
 from subdiff._types import Array, Coordinates
-from subdiff.space.grids import StructuredGrid
-from subdiff.space.jumps import scans
+from subdiff.space.grids.jumps import scans
+from subdiff.space.grids.structured import StructuredGrid
 
 _ALIKE = 1e-13  # of the largest value: rounding, in the product of a shape and a factor
 

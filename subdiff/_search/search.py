@@ -32,7 +32,7 @@ from subdiff.caputo.base import CaputoApproximation
 from subdiff.errors import CheckpointError, Held, held_warnings, warn_accuracy
 from subdiff.failures import StepError
 from subdiff.solution import Solution
-from subdiff.space.grids import regridded
+from subdiff.space.grids.structured import regridded
 from subdiff.stepper import Stepper
 
 logger = logging.getLogger("subdiff")

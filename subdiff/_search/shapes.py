@@ -12,7 +12,7 @@ from subdiff._search.moments import bends, comb, comb_points, novel, sums_of
 from subdiff._search.problem import Problem
 from subdiff._search.states import as_state, farthest, filled
 from subdiff._types import Array, Coordinates
-from subdiff.space.jumps import Profile, lattice
+from subdiff.space.grids.jumps import Profile, lattice
 
 # By dimension: the most states of a run that are looked at for their values, and as many again for
 # their slopes and times. A term that is on in a narrower window of u may be missed.

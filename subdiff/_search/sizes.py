@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from subdiff._checks import TINY
-from subdiff._loop.equation import Equation
-from subdiff._loop.feeding import fed_sizes
+from subdiff._loop.equation.equation import Equation
+from subdiff._loop.tolerances.feeding import fed_sizes
 from subdiff._types import Array
 
 _FOLLOWED = 1e-3  # as for the tolerance in time: three decades of decay are followed

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subdiff._types import Array
-from subdiff.space.axis import Axis
+from subdiff.space.grids.axis import Axis
 
 _BETWEEN = 64  # states on the way from one that was seen to another
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from subdiff._checks import locked
-from subdiff._loop.equation import Equation
-from subdiff._loop.skins import Skin, Skins, has_skins
+from subdiff._loop.diagnostics.skins import Skin, Skins, has_skins
+from subdiff._loop.equation.equation import Equation
 from subdiff._search.layout import Layout
 from subdiff._search.sizes import Sizes
 from subdiff._search.states import extremes

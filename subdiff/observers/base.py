@@ -10,7 +10,7 @@ import attrs
 from subdiff._describe import Json, brief
 from subdiff._types import Array, FilePath, Real, Values
 from subdiff.observers.polynomial import StepPolynomial
-from subdiff.space.base import SpatialOperator
+from subdiff.space.operators.base import SpatialOperator
 
 T = TypeVar("T")
 

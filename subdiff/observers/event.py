@@ -20,7 +20,7 @@ from subdiff.observers import zeros
 from subdiff.observers.base import Observer, State
 from subdiff.observers.crossings import Crossings, Piece
 from subdiff.observers.parameters import meanings
-from subdiff.space.domain import Domain
+from subdiff.space.grids.domain import Domain
 
 _HUGE = 1e300  # stands for infinity, and leaves room for differences
 _PATTERNS = 2  # of random signs: an error of one sign would not move a difference of two nodes

@@ -17,9 +17,9 @@ from subdiff._types import Array, TimeData, Values
 from subdiff.errors import ArgumentError
 from subdiff.observers.base import State
 from subdiff.observers.schedule import Scheduled, due
-from subdiff.space.base import species_shape
-from subdiff.space.domain import Region, point_rows, total
-from subdiff.space.grids import axis_names
+from subdiff.space.grids.domain import Region, point_rows, total
+from subdiff.space.grids.structured import axis_names
+from subdiff.space.operators.base import species_shape
 
 _FEW_STEPS = 1000  # beyond so many, the steps alone make a smooth picture
 

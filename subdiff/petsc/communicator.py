@@ -27,7 +27,7 @@ from subdiff.errors import (
     SubdiffError,
 )
 from subdiff.petsc.library import PETSc
-from subdiff.space.communicator import Communicator
+from subdiff.space.grids.communicator import Communicator
 
 T = TypeVar("T")
 PATIENCE = 60.0  # seconds that a failed rank waits for the others before it aborts the job

@@ -12,8 +12,8 @@ import numpy as np
 from subdiff.errors import ArgumentError
 from subdiff.petsc.communicator import MpiCommunicator
 from subdiff.petsc.library import PETSc, check_indices, explanation
-from subdiff.space.axis import Axis
-from subdiff.space.grids import Grid, box_axes
+from subdiff.space.grids.axis import Axis
+from subdiff.space.grids.structured import Grid, box_axes
 
 _OUT_OF_RANGE = 63  # PETSc's error code when a rank would get too few nodes
 

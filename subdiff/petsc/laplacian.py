@@ -13,8 +13,8 @@ from subdiff.petsc.grid import PetscGrid
 from subdiff.petsc.solver import PetscSolver
 from subdiff.petsc.stencil import DistributedStencil
 from subdiff.solvers.base import LinearSolver
-from subdiff.space.boundary import Boundary
-from subdiff.space.diffusion import Laplacian, stencil_of
+from subdiff.space.data.boundary import Boundary
+from subdiff.space.operators.diffusion import Laplacian, stencil_of
 
 
 @attrs.frozen(slots=False, eq=False, repr=False)

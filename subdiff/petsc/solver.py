@@ -17,9 +17,9 @@ from subdiff.petsc.multigrid import Hierarchy
 from subdiff.petsc.options import blamed_on_options, configure, defaults
 from subdiff.petsc.stencil import DistributedStencil
 from subdiff.solvers.base import LinearSolver, ShiftedSystem, discretization, misfit
-from subdiff.space.base import SpatialOperator
-from subdiff.space.diffusion import Laplacian, stencil_of
-from subdiff.space.stencil import Stencil
+from subdiff.space.operators.base import SpatialOperator
+from subdiff.space.operators.diffusion import Laplacian, stencil_of
+from subdiff.space.operators.stencil import Stencil
 
 _DRIFT = 2.5  # the factor by which the shift may move before the preconditioner is renewed
 _MOST_ITERATIONS = 1000  # multigrid needs about ten; this leaves room for Jacobi

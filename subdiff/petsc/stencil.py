@@ -11,8 +11,8 @@ from subdiff._types import Array, Indices
 from subdiff.petsc.communicator import without_halo
 from subdiff.petsc.grid import PetscGrid
 from subdiff.petsc.library import PETSc, check_indices
-from subdiff.space.axis import cut
-from subdiff.space.stencil import Stencil
+from subdiff.space.grids.axis import cut
+from subdiff.space.operators.stencil import Stencil
 
 
 class DistributedStencil:

@@ -21,11 +21,11 @@ from subdiff.solvers.reuse import Multigrid, ReusedLU
 from subdiff.solvers.spectral import spectral_inverse
 from subdiff.solvers.symbol import has_mean
 from subdiff.solvers.transform import bases, solve_in, solve_near
-from subdiff.space.base import MeanDiffusion, SpatialOperator
-from subdiff.space.discretization import Discretization
-from subdiff.space.grids import degree_of
-from subdiff.space.nonlinear import Frozen
-from subdiff.space.species import Species
+from subdiff.space.discrete.discretization import Discretization
+from subdiff.space.grids.structured import degree_of
+from subdiff.space.operators.base import MeanDiffusion, SpatialOperator
+from subdiff.space.operators.nonlinear import Frozen
+from subdiff.space.operators.species import Species
 
 logger = logging.getLogger("subdiff")
 

@@ -23,9 +23,9 @@ from subdiff.solvers.base import (
     misfit,
 )
 from subdiff.solvers.direct import SINGULAR
-from subdiff.space.base import SpatialOperator
-from subdiff.space.discretization import Discretization
-from subdiff.space.grids import degree_of
+from subdiff.space.discrete.discretization import Discretization
+from subdiff.space.grids.structured import degree_of
+from subdiff.space.operators.base import SpatialOperator
 
 _ROUTINES: dict[str, tuple[Callable[..., Any], ...]] = {
     "f": (lapack.dgtsv, lapack.dgbtrf, lapack.dgbtrs),

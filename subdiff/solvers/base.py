@@ -15,8 +15,8 @@ from scipy import sparse
 from subdiff._types import Array, Indices, Vector
 from subdiff._workspace import Workspace
 from subdiff.errors import ArgumentError
-from subdiff.space.base import SpatialOperator
-from subdiff.space.discretization import Discretization
+from subdiff.space.discrete.discretization import Discretization
+from subdiff.space.operators.base import SpatialOperator
 
 T = TypeVar("T")
 

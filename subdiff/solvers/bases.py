@@ -11,8 +11,8 @@ import numpy as np
 from scipy import fft
 
 from subdiff._types import Array, Vector
-from subdiff.space.axis import along, cut
-from subdiff.space.separable import Eigenvectors, Factor, SecondDifference
+from subdiff.space.discrete.separable import Eigenvectors, Factor, SecondDifference
+from subdiff.space.grids.axis import along, cut
 
 Precision: TypeAlias = type[np.inexact]
 Map: TypeAlias = Callable[[Vector], Vector]

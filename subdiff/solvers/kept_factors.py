@@ -21,7 +21,7 @@ from subdiff.solvers.base import (
     shift_table,
 )
 from subdiff.solvers.direct import factorize
-from subdiff.space.discretization import Discretization
+from subdiff.space.discrete.discretization import Discretization
 
 _RENEWAL_COST = 25.0  # solves that take as long as a factorisation
 _FRESH_SWEEPS = 3.0  # that a step takes with new factors; more are put down to their age

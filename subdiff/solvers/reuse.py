@@ -27,9 +27,9 @@ from subdiff.solvers.base import (
 from subdiff.solvers.direct import factorize, same_matrix
 from subdiff.solvers.iteration import iterate
 from subdiff.solvers.kept_factors import KeptFactors
-from subdiff.space.base import SpatialOperator
-from subdiff.space.discretization import Discretization
-from subdiff.space.grids import StructuredGrid, degree_of, regridded
+from subdiff.space.discrete.discretization import Discretization
+from subdiff.space.grids.structured import StructuredGrid, degree_of, regridded
+from subdiff.space.operators.base import SpatialOperator
 
 Inverse = Callable[[Vector], Vector]
 

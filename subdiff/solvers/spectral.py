@@ -17,7 +17,7 @@ from subdiff._types import Array, Vector
 from subdiff.solvers.base import BatchInverse, ShiftedSystem, discretization, shift_table
 from subdiff.solvers.bases import Basis, Precision
 from subdiff.solvers.symbol import Symbol
-from subdiff.space.base import MeanDiffusion
+from subdiff.space.operators.base import MeanDiffusion
 
 # Beyond this error, which is that of a condition of 16, the iteration loses to LU.
 _WORST_ERROR = 7.5

@@ -9,10 +9,10 @@ import numpy as np
 from subdiff._types import Array, Vector
 from subdiff.solvers.base import ShiftedSystem, least_shift
 from subdiff.solvers.bases import Basis
-from subdiff.space.axis import along
-from subdiff.space.base import MeanDiffusion, square_matrix
-from subdiff.space.discretization import Discretization
-from subdiff.space.separable import apply_along
+from subdiff.space.discrete.discretization import Discretization
+from subdiff.space.discrete.separable import apply_along
+from subdiff.space.grids.axis import along
+from subdiff.space.operators.base import MeanDiffusion, square_matrix
 
 logger = logging.getLogger("subdiff")
 

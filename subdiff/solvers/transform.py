@@ -23,9 +23,9 @@ from subdiff.solvers.base import (
 from subdiff.solvers.bases import Basis
 from subdiff.solvers.iteration import iterate
 from subdiff.solvers.spectral import spectral, spectral_inverse
-from subdiff.space.base import MeanDiffusion, SpatialOperator
-from subdiff.space.communicator import SERIAL
-from subdiff.space.discretization import Discretization
+from subdiff.space.discrete.discretization import Discretization
+from subdiff.space.grids.communicator import SERIAL
+from subdiff.space.operators.base import MeanDiffusion, SpatialOperator
 
 _SINGLE = 4e-6  # four times the relative error of a solve in single precision, at the most
 _SIZES, _GAPS = (1e-15, 1e10), (1e-6, 1e10)  # that keep clear of the range of single precision

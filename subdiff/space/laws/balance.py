@@ -12,16 +12,24 @@ import numpy as np
 from subdiff._probing import may_read
 from subdiff._types import Array, Coordinates
 from subdiff.errors import ArgumentError
-from subdiff.space.base import SpatialOperator
-from subdiff.space.boundary import Condition, Dirichlet, Inflow, Neumann, Outflow, Side, side_names
-from subdiff.space.diffusion import Laplacian
-from subdiff.space.grids import Grid, RadialGrid
+from subdiff.space.data.boundary import (
+    Condition,
+    Dirichlet,
+    Inflow,
+    Neumann,
+    Outflow,
+    Side,
+    side_names,
+)
+from subdiff.space.grids.structured import Grid, RadialGrid
 from subdiff.space.laws.calls import Call, Law, Times
 from subdiff.space.laws.checks import check_forward, check_pointwise
 from subdiff.space.laws.tangent import INSIDE, Frame, Tangent, Terms
 from subdiff.space.laws.transport import AxisFlux, derivatives, with_seams
 from subdiff.space.laws.walls import Wall, conditions_by_species, own_data
-from subdiff.space.species import Species
+from subdiff.space.operators.base import SpatialOperator
+from subdiff.space.operators.diffusion import Laplacian
+from subdiff.space.operators.species import Species
 
 _TYPICAL = 0.37  # a value of u and of its slopes at which no usual coefficient vanishes
 # A linear form is confirmed by a change of the first share of u, whose effect it must give to the

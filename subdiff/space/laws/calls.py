@@ -18,7 +18,7 @@ from subdiff._callbacks import explain
 from subdiff._probing import changes_with, may_read
 from subdiff._types import Array, Coordinates, Shape, Values
 from subdiff.errors import ArgumentError
-from subdiff.space.seams import Seams
+from subdiff.space.data.interfaces import Seams
 
 Law: TypeAlias = Callable[[Array, Sequence[Array], Coordinates, float], Values]
 """A function ``(u, grad, x, t)``."""

@@ -11,7 +11,7 @@ import numpy as np
 from subdiff._probing import couples_nodes
 from subdiff._types import Array
 from subdiff.errors import ArgumentError
-from subdiff.space.grids import StructuredGrid
+from subdiff.space.grids.structured import StructuredGrid
 from subdiff.space.laws.calls import Call
 from subdiff.space.laws.transport import derivatives
 

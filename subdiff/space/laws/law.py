@@ -13,12 +13,12 @@ from subdiff._probing import may_read
 from subdiff._types import Array, Coordinates, Mask, Matrix, SpaceData, Values
 from subdiff._workspace import for_this_run, run_property
 from subdiff.errors import ArgumentError
-from subdiff.space.base import MeanDiffusion, SpatialOperator, copy_with
-from subdiff.space.boundary import Boundary, BoundaryCondition
-from subdiff.space.grids import Grid, RadialGrid, StructuredGrid
+from subdiff.space.data.boundary import Boundary, BoundaryCondition
+from subdiff.space.grids.structured import Grid, RadialGrid, StructuredGrid
 from subdiff.space.laws.balance import Balance
 from subdiff.space.laws.calls import Law
-from subdiff.space.nonlinear import Linearization, NonlinearOperator
+from subdiff.space.operators.base import MeanDiffusion, SpatialOperator, copy_with
+from subdiff.space.operators.nonlinear import Linearization, NonlinearOperator
 from subdiff.table import Table
 
 _AT_ONCE = 8192  # values, up to which one pass for all stages beats one for each

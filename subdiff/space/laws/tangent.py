@@ -11,11 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from subdiff._types import Array, Indices, Mask, Matrix
-from subdiff.space.axis import compact, line_of
-from subdiff.space.base import MeanDiffusion, SpatialOperator
-from subdiff.space.calculus import Calculus
-from subdiff.space.grids import StructuredGrid
-from subdiff.space.weak_form import assembled
+from subdiff.space.grids.axis import compact, line_of
+from subdiff.space.grids.calculus import Calculus
+from subdiff.space.grids.structured import StructuredGrid
+from subdiff.space.operators.base import MeanDiffusion, SpatialOperator
+from subdiff.space.operators.weak_form import assembled
 
 Terms = dict[tuple[int, int, int, int], Array]
 """Coefficients by (axis, slot, i, j): of u_j for the slot 0, and of its slope along slot - 1."""

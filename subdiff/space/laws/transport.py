@@ -15,12 +15,12 @@ import numpy as np
 from subdiff._probing import LONG_STEP, TRIAL_VALUES, dependence, seems_linear
 from subdiff._types import Array, Coordinates, Mask, Shape
 from subdiff.nonlinearities.differences import SMALL, slopes
-from subdiff.space.axis import along, compact
-from subdiff.space.calculus import Calculus
-from subdiff.space.grids import StructuredGrid, degree_of
+from subdiff.space.data.interfaces import Seams, inner_edges
+from subdiff.space.grids.axis import along, compact
+from subdiff.space.grids.calculus import Calculus
+from subdiff.space.grids.structured import StructuredGrid, degree_of
 from subdiff.space.laws.calls import Call, Law, Times
 from subdiff.space.laws.upwind import carried_species, fitted_flux
-from subdiff.space.seams import Seams, inner_edges
 
 Pointwise = Callable[[Array, Sequence[Array]], Array]
 Derivatives = dict[tuple[int, int, int], Array]

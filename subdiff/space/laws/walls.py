@@ -12,7 +12,7 @@ import numpy as np
 from subdiff import _labels
 from subdiff._types import Array, Coordinates, Values
 from subdiff.errors import ArgumentError
-from subdiff.space.boundary import (
+from subdiff.space.data.boundary import (
     Condition,
     Inflow,
     Outflow,
@@ -21,7 +21,7 @@ from subdiff.space.boundary import (
     assign,
     sides_of,
 )
-from subdiff.space.grids import StructuredGrid
+from subdiff.space.grids.structured import StructuredGrid
 from subdiff.space.laws.calls import Call, Law, Times
 from subdiff.table import Table, labelled_values
 

@@ -1,0 +1,1 @@
+"""Warnings and refusals, which change no number."""

@@ -1,0 +1,71 @@
+"""Looking after the memory of a run, before it starts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from subdiff import _checks as check
+from subdiff._memory import BYTES_PER_TIME, WORKING_FIELDS, require
+from subdiff.caputo.base import CaputoApproximation, RunPlan
+from subdiff.observers.base import Observer
+from subdiff.observers.netcdf import NetCDFWriter
+from subdiff.observers.schedule import Scheduled
+from subdiff.observers.series import Probes
+from subdiff.space.grids.communicator import Communicator
+
+_FEWER_MODES = "use fewer cells, a looser tol, or several machines (subdiff.petsc)"
+_TEMPORARIES = 12  # fields that a step allocates and frees
+_LARGEST_KEPT = 4_000_000  # doubles: glibc's limit of 32 MB
+
+
+def keep_heap_warm(plan: RunPlan) -> None:
+    """Stop glibc from handing the temporaries of each step back to the system.
+
+    Faulting those pages in again can double the time of a step. What it keeps follows the largest
+    block freed so far, up to 32 MB, so free one, untouched. No setting changes.
+    """
+    np.empty(min(_TEMPORARIES * math.prod(plan.shape), _LARGEST_KEPT))
+
+
+def check_capacity(
+    caputo: CaputoApproximation,
+    plan: RunPlan,
+    save_at: object,
+    observers: Sequence[Observer],
+    comm: Communicator,
+) -> None:
+    """Raise if the history, the saved frames and the series need more memory than there is."""
+    history, shorter_history = caputo.stored_fields(plan), _FEWER_MODES
+    if history >= check.count(plan.times) - 1 > 0:
+        shorter_history = "use FastL1, whose history does not grow with the steps"
+    field, frames = 8 * math.prod(plan.shape), check.count(save_at)
+    series = sum(_series_bytes(o, plan) for o in observers if isinstance(o, Scheduled))
+    shares = [
+        (WORKING_FIELDS * field, "use fewer cells"),
+        (history * field, shorter_history),
+        (
+            frames * (field + BYTES_PER_TIME),
+            "shorten save_at, or stream the frames to a file with NetCDFWriter",
+        ),
+        (series, "give the observers fewer times in at, or a larger every"),
+    ]
+    purpose = (
+        f"this run, with {history:,} fields of history and {frames:,} saved frames of "
+        f"{field / 1e6:,.3g} MB each"
+    )
+    if series:
+        purpose += f" and {series / 1e6:,.1f} MB of time series"
+    require(sum(size for size, _ in shares), purpose, max(shares)[1], comm.allgather)
+
+
+def _series_bytes(observer: Scheduled, plan: RunPlan) -> int:
+    """Return what an observer's times take, and its records: in the run, and in the result."""
+    asked = check.count(observer.at)
+    if isinstance(observer, NetCDFWriter):
+        return asked * BYTES_PER_TIME
+    records = asked if observer.at is not None else check.count(plan.times) // observer.every
+    points = check.count(observer.points) if isinstance(observer, Probes) else 1
+    return asked * BYTES_PER_TIME + 2 * 8 * records * (1 + points * max(plan.species, 1))

@@ -1,0 +1,1 @@
+"""The equation as a list of terms, its residual and its linearization."""

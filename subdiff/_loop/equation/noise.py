@@ -1,0 +1,52 @@
+"""Measuring the rounding error of the equation's own terms, by calls at nearby arguments.
+
+The method is that of Moré and Wild, Estimating computational noise, SIAM Journal on Scientific
+Computing 33 (2011): along a short line, differences of high order leave nothing but the noise.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from subdiff import _checks as check
+from subdiff._loop.equation.equation import Equation, Jacobian
+from subdiff._types import Array
+from subdiff.failures import StepError
+
+_ORDER = 4
+_SAMPLES = 13  # a single jump spoils four of the nine differences, and so not their median
+
+
+def rates(equation: Equation, u: Array, t: float) -> Array:
+    """Return the right side of the equation, as a rate of each node."""
+    u = check.locked(u)
+    residual = equation.residual(u, t, np.zeros(u.shape), equation.transport(u, t))
+    return residual / equation.space.mass_diagonal
+
+
+def noise(equation: Equation, u: Array, t: float, reach: float, later: float) -> Array:
+    """Return that of each species' `rates`, as u falls by a share and t moves by ``later``."""
+    # Uneven shares, or a difference of two equal species would stay exact.
+    direction = reach * (3 + equation.space.scattered) / 4
+    try:
+        samples = [
+            rates(equation, u * (1 - share * direction), t + share * later)
+            for share in np.linspace(0, 1, _SAMPLES).tolist()
+        ]
+    except (StepError, ArithmeticError, ValueError):  # the run may never come to these values
+        return np.zeros(equation.space.count)
+    typical = np.median(np.abs(np.diff(samples, _ORDER, axis=0)), axis=0)
+    return equation.space.peaks(typical) / math.sqrt(math.comb(2 * _ORDER, _ORDER))
+
+
+def stiffness_of_species(equation: Equation, jacobian: Jacobian) -> Array:
+    """Return for each species the fastest rate at which it damps its own errors."""
+    space = jacobian.transport or equation.space
+    if space.lone and jacobian.values is None:
+        return np.asarray(np.abs(space.matrix.diagonal()))
+    if jacobian.values is None:
+        return np.zeros(space.count)
+    own = np.einsum("ii...->i...", jacobian.values) if space.species else jacobian.values
+    return space.peaks(own)

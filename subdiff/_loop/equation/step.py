@@ -1,0 +1,129 @@
+"""One solved step, and the polynomial that it defines."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import attrs
+import numpy as np
+
+from subdiff._loop.equation.equation import Jacobian
+from subdiff._types import Array, Mask
+from subdiff.caputo.base import StepRule, lagrange_weights, offsets_of, point_of
+
+
+@lru_cache(maxsize=64)
+def lagrange(nodes: tuple[float, ...], point: float) -> Array:
+    """Return the weights of the stage increments in the increment at a point of the step."""
+    return lagrange_weights(nodes, np.array(point))
+
+
+@lru_cache(maxsize=16)
+def _interpolation(nodes: tuple[float, ...], points: tuple[float, ...]) -> Array:
+    return lagrange_weights(nodes, np.array(points))
+
+
+def combine(weights: Array, increments: Array) -> Array:
+    """Return Σ_j weights[i, j] increments[j]; a leading axis of the weights is for species."""
+    if weights.ndim == 3:
+        species, rows = weights.shape[:2]
+        found = np.empty((rows, *increments.shape[1:]))
+        by_species = increments.reshape(len(increments), species, -1).swapaxes(0, 1)
+        np.matmul(weights, by_species, out=found.reshape(rows, species, -1).swapaxes(0, 1))
+        return found
+    flat: Array = weights.dot(increments.reshape(len(increments), -1))
+    return flat.reshape(weights.shape[:-1] + increments.shape[1:])
+
+
+def end_increment(nodes: tuple[float, ...], increments: Array) -> Array:
+    """Return the increment over the whole step."""
+    return increments[-1] if nodes[-1] == 1.0 else combine(lagrange(nodes, 1.0), increments)
+
+
+@attrs.define(eq=False)
+class Attempt:
+    """A step to be solved: from ``u`` at time ``t`` to the time ``t_next``."""
+
+    t: float
+    t_next: float
+    t_last: float  # the latest time at which the step may look at data
+    rule: StepRule
+    u: Array
+    norm: float  # the Euclidean norm of u
+    diffusion: Array | None = None  # A u, once it has been needed
+    _times: dict[tuple[float, ...], list[float]] = attrs.field(factory=dict, init=False)
+
+    def time(self, node: float) -> float:
+        """Return the time at which the data of a point of the step are taken."""
+        return self.t_last if node == 1.0 else self.times((node,))[0]
+
+    def times(self, nodes: tuple[float, ...]) -> list[float]:
+        """Return `time` for several points."""
+        if nodes not in self._times:
+            t, last = self.t, self.t_last
+            offsets = zip(
+                nodes, offsets_of(nodes, t, self.t_next - t, self.rule.power), strict=True
+            )
+            self._times[nodes] = [last if p == 1 or t + d > last else t + d for p, d in offsets]
+        return self._times[nodes]
+
+    def points(self, times: Array) -> Array:
+        """Return the positions of times within the step, from 0 to 1."""
+        return point_of(times - self.t, self.t, self.t_next - self.t, self.rule.power)
+
+
+@attrs.frozen(eq=False)
+class Tail:
+    """The nodes where u is tiny and may grow.
+
+    Attributes
+    ----------
+    nodes : field of bool
+        Where they are.
+    floor : array
+        For each species, the size below which errors are left alone.
+    least : array
+        The size below which nothing can grow to the tolerance by the end of the mesh.
+    exponent : float
+        A bound on σ in the present growth e^(σ t); 0 if it does no harm or is not known.
+    """
+
+    nodes: Mask
+    floor: Array
+    least: Array
+    exponent: float
+
+
+@attrs.define(eq=False)
+class Step:
+    """An attempt that has been solved."""
+
+    attempt: Attempt
+    increments: Array
+    u_next: Array
+    shift: float | Array  # the least shift of its linear systems
+    jacobian: Jacobian  # and their Jacobian
+    tail: Tail | None
+    doubtful: bool = False  # accepted, for want of a shorter step, with too large an error
+
+    def offsets(self, points: tuple[float, ...]) -> Array:
+        """Return the increments of the step's polynomial at these points."""
+        return combine(_interpolation(self.attempt.rule.nodes, points), self.increments)
+
+    def point(self, t: float) -> float:
+        """Return the position of a time within the step, from 0 to 1."""
+        return float(self.attempt.points(np.array(t)))
+
+    def at(self, t: float) -> Array:
+        """Return the scheme's own interpolant."""
+        return self.attempt.u + combine(
+            lagrange(self.attempt.rule.nodes, self.point(t)), self.increments
+        )
+
+    def chord_at(self, t: float) -> Array:
+        """Return the piecewise linear interpolant, which never overshoots the stages."""
+        nodes, u = self.attempt.rule.nodes, self.attempt.u
+        inner = [node for node in nodes if node < 1]
+        fields = np.array([u, *(u + self.increments[: len(inner)]), self.u_next])
+        hats = [np.interp(self.point(t), [0, *inner, 1], row) for row in np.eye(len(fields))]
+        return combine(np.array(hats), fields)

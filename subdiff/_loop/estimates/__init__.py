@@ -1,0 +1,1 @@
+"""Estimating the error of each step, and that of the run."""

@@ -1,0 +1,208 @@
+"""Estimating the error of a step from its defect.
+
+The polynomial of a step meets the equation at the stages only. What it leaves over at other
+points, passed through (shift - f′ - A)⁻¹, is about its error: inside the step as well as at its
+end, and for stiff components as well as for slow ones.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from subdiff._checks import TINY
+from subdiff._loop.equation.equation import Equation
+from subdiff._loop.equation.residual import Residual
+from subdiff._loop.equation.step import Step, combine
+from subdiff._loop.equation.systems import LinearSystems
+from subdiff._loop.estimates import branches
+from subdiff._loop.estimates.onset import Onset
+from subdiff._loop.estimates.scan import Scan
+from subdiff._loop.stages.relax import relax
+from subdiff._loop.tolerances.tolerances import Tolerances
+from subdiff._types import Array
+from subdiff.caputo.base import ErrorLaw, Memory, StepRule
+from subdiff.solvers.base import pointwise
+
+_DIGITS = 1e-4  # the relative error of a solve that only serves an estimate
+_DOUBTFUL = 10.0  # times the tolerance: a step that had to be taken with more is warned of
+_SHOOTING = 2.0  # the factor by which a solution grows in a step while it has no size of its own
+_SWING = 0.2  # of the largest value in a step: the least that its end counts for near a zero
+# Noise in a defect: this share of the magnitudes of its terms, and so many times what is left at
+# the stages.
+_NOISE, _OF_STAGES = 4e-15, 4.0
+_NEGLIGIBLE = 1e-8  # of the error allowed: a smaller one need not be known
+_HUGE = 1e30  # an error that stands for infinity and NaN
+
+
+def defects(equation: Equation, step: Step, memory: Memory, points: tuple[float, ...]) -> Array:
+    """Return what the polynomial of a step leaves of the equation at some of its points."""
+    return Residual(equation, step.attempt, memory.rule_at(points))(
+        step.increments, step.offsets(points)
+    )
+
+
+class Estimator:
+    """Gives the error of steps, in units of what is allowed."""
+
+    def __init__(
+        self,
+        equation: Equation,
+        systems: LinearSystems,
+        tolerances: Tolerances,
+        law: ErrorLaw,
+        t_end: float,
+    ) -> None:
+        self._equation, self._space, self._systems = equation, equation.space, systems
+        self._tolerances, self._law = tolerances, law
+        self._scan, self._onset = Scan(equation, t_end, tolerances.for_data), Onset(equation, t_end)
+        self._t_end = t_end
+        self._speeds = np.zeros(1)  # the largest |u'| of each species in the last step accepted
+
+    def error(self, step: Step, memory: Memory) -> float:
+        """Return the error of a step that has just been solved; 0 on a fixed mesh."""
+        tolerances, attempt, probes = self._tolerances, step.attempt, self._law.probes
+        if not tolerances.adaptive:
+            return 0.0
+        if attempt.t == 0 and attempt.rule.power < 1:
+            # The first stage comes at once, and before it even rounding has a singular derivative.
+            probes = tuple(p for p in probes if p > attempt.rule.nodes[0] / 4) or probes
+        peaks = self._space.peaks(step.u_next)
+        if self._equation.swings:
+            peaks = np.maximum(peaks, _SWING * self._space.peaks(attempt.u + step.increments))
+        tolerances.scales = np.where(tolerances.scales > 0, tolerances.scales, peaks)  # from rest
+        expected = self._expected(step, peaks)
+        allowed = self._allowed(step, peaks, expected)
+        sizes = self._errors(step, memory, probes, allowed)
+        if (sizes * tolerances.starts_at_zero > allowed).any():
+            tolerances.allow_for_noise(step.u_next, attempt.t_last, step.jacobian, step.shift)
+            allowed = self._allowed(step, peaks, expected)
+        if (sizes <= allowed).all():
+            seen = tuple({*attempt.rule.nodes, *probes})
+            if suspects := self._scan.suspects(step, seen):
+                sizes = np.maximum(sizes, self._errors(step, memory, suspects, allowed))
+                if (sizes > _DOUBTFUL * allowed).any():
+                    self._scan.warn_of_spikes(step, suspects)
+            if zeros := branches.zeros(self._equation, step):
+                sizes = np.maximum(sizes, self._errors(step, memory, zeros, allowed))
+            branches.check_determined(self._equation, step)
+        step.doubtful = bool((sizes > _DOUBTFUL * tolerances.attainable(peaks, expected)).any())
+        ratio = float((np.maximum(sizes, self._tail_error(step) * peaks) / allowed).max())
+        return min(ratio, _HUGE) if ratio == ratio else _HUGE
+
+    def _allowed(self, step: Step, peaks: Array, expected: Array | None) -> Array:
+        # Time itself is rounded: no step can be asked to do better than u changes in that much.
+        rounding = 2 * self._speeds * math.ulp(step.attempt.t)
+        return self._tolerances.for_step(peaks, expected) + rounding
+
+    def _expected(self, step: Step, peaks: Array) -> Array | None:
+        """Return the size that data are about to give to species that shoot up from rest."""
+        tolerances = self._tolerances
+        if not tolerances.follows_scales or not tolerances.starts_at_zero.any():
+            return None
+        rising = (tolerances.starts_at_zero > 0) & (
+            peaks > _SHOOTING * self._space.peaks(step.attempt.u)
+        )
+        if not rising.any():
+            return None
+        return np.where(rising, peaks * self._onset.factors(step.attempt.t_last), 0.0)
+
+    def _errors(
+        self, step: Step, memory: Memory, points: tuple[float, ...], allowed: Array
+    ) -> Array:
+        """Return the largest error of each species at these points, if it is near ``allowed``."""
+        attempt, fixed = step.attempt, self._space.fixed
+        rule = memory.rule_at(points)
+        left_over = Residual(self._equation, attempt, rule)(step.increments, step.offsets(points))
+        if self._equation.waves:
+            left_over = self._with_consequences(step, rule, left_over)
+        errors = self._smoothed(step, left_over, _NEGLIGIBLE * allowed)
+        gaps = self._space.boundary_gaps(attempt.u, attempt.times(points))
+        if gaps is not None or step.increments.reshape(len(step.increments), -1)[:, fixed].any():
+            offsets = step.offsets(points).reshape(len(points), -1)[:, fixed]
+            errors.reshape(len(points), -1)[:, fixed] = offsets if gaps is None else offsets - gaps
+        return self._space.peaks(errors)
+
+    def _with_consequences(self, step: Step, rule: StepRule, left_over: Array) -> Array:
+        """Magnify the defects of orders above 1 by what they do to u after the step.
+
+        A short step hardly moves u, but leaves an error in u′. That acts until the slowest mode
+        turns round, or u has outgrown its size. What is mere rounding is not magnified, as no
+        shorter step would lessen it.
+        """
+        space, attempt = self._space, step.attempt
+        orders = np.maximum(self._equation.orders, 1.0)
+        rates = space.decays if self._equation.nonlinear is None else np.zeros(space.count)
+        lasting = np.minimum(self._t_end, np.maximum(rates, TINY) ** (-1 / orders))
+        sizes = np.maximum(self._tolerances.scales, space.peaks(step.u_next))
+        steps = np.minimum(
+            lasting / (attempt.t_next - attempt.t), sizes / (space.peaks(step.increments) + TINY)
+        )
+        factors = np.maximum(steps, 1.0) ** (orders - 1)
+        if factors.max() == 1:
+            return left_over
+        terms = combine(np.abs(rule.weights), np.abs(step.increments)) + np.abs(rule.history)
+        at_stages = Residual(self._equation, attempt, attempt.rule)(step.increments)
+        noise = _NOISE * terms * space.mass_diagonal
+        noise += space.by_species(_OF_STAGES * space.peaks(at_stages))
+        clear = left_over - left_over.clip(-noise, noise)
+        return np.asarray(left_over + clear * space.by_species(factors - 1))
+
+    def _smoothed(self, step: Step, left_over: Array, least: Array) -> Array:
+        """Return (shift - f′ - A)⁻¹ of each of some defects."""
+        space, shift, jacobian = step.jacobian.transport or self._space, step.shift, step.jacobian
+        inverse = self._systems.batch_inverse(
+            [shift] * len(left_over), jacobian, _DIGITS, of_step=False
+        )
+        if inverse is None:
+            return np.array(
+                [self._systems.solve(shift, jacobian, d, 0.0, _DIGITS).real for d in left_over]
+            )
+
+        def residual(y: Array | None) -> Array:
+            if y is None:
+                return left_over.copy()
+            left = left_over - space.weigh_each(
+                np.array([pointwise(shift, jacobian.values, e).real for e in y])
+            )
+            space.add_products(left, y)
+            left.reshape(len(left), -1)[:, space.fixed] = 0.0
+            return left
+
+        digits = self._tolerances.for_estimates
+        return relax(space, inverse.apply, residual, inverse.error, digits, least)
+
+    def _tail_error(self, step: Step) -> float:
+        """Return the relative error of a growing tail, which is too small to show in the defect.
+
+        It is that of the best polynomial for e^(σ t), by Chebyshev's bound. The exponent is the
+        lesser of what f′ allows and of what the step has shown.
+        """
+        if step.tail is None or not step.tail.exponent:
+            return 0.0
+        attempt, order = step.attempt, self._law.order
+        before, after = np.abs(attempt.u), np.abs(step.u_next)
+        counts = step.tail.nodes & (np.minimum(before, after) > step.tail.least)
+        ratio = self._space.comm.max(float((after / before).max(where=counts, initial=1.0)))
+        growth = min(step.tail.exponent * (attempt.t_next - attempt.t), math.log(ratio))
+        return float(2 * (growth / 4) ** order / math.gamma(order + 1))
+
+    def accept(self, step: Step) -> None:
+        """Note that the step last estimated was taken."""
+        peaks, attempt = self._space.peaks, step.attempt
+        self._speeds = peaks(step.increments) / (attempt.t_next - attempt.t)
+        self._tolerances.scales = np.maximum(self._tolerances.scales, peaks(step.u_next))
+
+    def snapshot(self) -> Array:
+        """Return the state for a checkpoint."""
+        return np.array(
+            np.broadcast_arrays(
+                self._tolerances.scales, self._tolerances.starts_at_zero, self._speeds
+            )
+        )
+
+    def restore(self, snapshot: Array, peaks: Array) -> None:
+        """Take over the state from a checkpoint, at which the solution has these magnitudes."""
+        scales, self._tolerances.starts_at_zero, self._speeds = snapshot
+        self._tolerances.scales = np.maximum(scales, peaks)

@@ -1,0 +1,1 @@
+"""Reactions that amplify: how fast, where, and whether a step can follow."""

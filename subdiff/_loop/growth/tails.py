@@ -1,0 +1,185 @@
+"""Keeping the tail of an invading front accurate to its own size.
+
+Ahead of a front that invades the state 0, u is tiny and unstable. Transforms, multigrid and Krylov
+methods are accurate in norm only, and their noise there would grow until it took over. Iterative
+refinement cures that for any solver. The residual is accurate node by node. If it is dropped
+wherever it is small beside the local size of u, the correction for the rest is as small as the
+noise was, and its own noise is smaller by all the digits of a solve.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from subdiff._loop.equation.equation import Jacobian
+from subdiff._loop.equation.step import Attempt, Tail
+from subdiff._loop.equation.systems import OF_INCREMENT
+from subdiff._loop.growth.rates import Growth
+from subdiff._loop.stages.decoupled import Stages
+from subdiff._types import Array
+from subdiff.caputo.base import RunPlan
+from subdiff.errors import warn_accuracy
+from subdiff.solvers.base import LinearSolver
+from subdiff.solvers.direct import SparseLU
+from subdiff.space.discrete.discretization import Discretization
+
+_TAIL = 1e-3  # of the largest |u|: above this, accuracy in norm is accuracy at the node
+_HARMLESS = math.log(100)  # growth by this much leaves the noise of a solve within its margin
+_SAFETY = 1.25  # on σ, which is interpolated, and which E_α(λ t^α) exceeds by a factor of 1/α
+_LEADING_EDGE = 2.0  # times λ: at the edge of a pulled front, diffusion adds as much as f′ does
+_DEEPEST = math.log(1e280)  # relative to u; below it float64 is about to underflow
+_ROUNDING = 1e-14  # of a residual, relative to the largest of its terms
+_NOTHING = float(np.finfo(float).tiny) / _ROUNDING  # a residual whose own rounding underflows
+_MOST_PASSES = 300  # enough for the deepest tail at one digit a pass
+_PATIENCE = 4  # passes that may go by without halving the residual
+# Values are moved by this share to see the noise of a residual, which is within so many times that.
+_JITTER, _OF_JITTER = 1e-15, 4.0
+_SPOILT = 1e-4  # the relative error that is warned of, if it has to stay in a tail
+
+
+class Tails:
+    """Finds the tail of a step, and refines the step there to the relative error ``rtol``."""
+
+    def __init__(
+        self,
+        space: Discretization,
+        growth: Growth,
+        plan: RunPlan,
+        rtol: float,
+        solver: LinearSolver,
+    ) -> None:
+        self._solver = solver
+        self._space, self._growth, self._rtol = space, growth, rtol
+        # A run that is saved may be taken on to any time.
+        self._t_end, self._horizon = plan.t_end, math.inf if plan.restartable else plan.t_end
+        self._harmless = 0.0  # the greatest rate that has been found to be so
+
+    def _gain(self, rate: float, duration: float) -> float:
+        """Return the logarithm of the growth that may come in this much time."""
+        exponent = self._growth.exponent(rate + self._growth.rise)
+        return min(_SAFETY * exponent * duration, _DEEPEST) if exponent else 0.0
+
+    def find(self, t: float, u: Array, jacobian: Jacobian) -> Tail | None:
+        """Return the tail of a field, or None if noise can do no harm."""
+        if self._space.lone:
+            return None
+        rate = self._growth.rate(jacobian)
+        if rate + self._growth.rise <= self._harmless:
+            return None
+        if self._gain(rate, self._horizon) < _HARMLESS:
+            self._harmless = rate + self._growth.rise
+            return None
+        space, sizes = self._space, np.abs(u)
+        scale = space.by_species(space.peaks(u))
+        nodes = sizes < _TAIL * scale
+        nodes.put(space.fixed, False)
+        if not space.anywhere(nodes):
+            return None
+        nodes &= self._around(sizes) < _TAIL * scale  # a change of sign is no tail
+        # One species can pave the way for another, so for several the rate is that of any node.
+        rate = self._growth.rate(jacobian, nodes)
+        gain, to_end = self._gain(rate, self._horizon), self._gain(rate, self._t_end - t)
+        if not space.anywhere(nodes) or gain < _HARMLESS:
+            return None
+        least = self._rtol * scale * math.exp(-to_end)
+        exponent = self._growth.exponent(_LEADING_EDGE * rate) if to_end >= _HARMLESS else 0.0
+        # With twice the gain, the noise that is left ends as far below u as growth can reach.
+        floor = scale * math.exp(-min(2 * gain, _DEEPEST))
+        return Tail(nodes, floor, least, exponent if exponent < math.inf else 0.0)
+
+    def _around(self, sizes: Array) -> Array:
+        """Return the largest value near each node; diagonals count, as lines of zeros may cross."""
+        for _ in self._space.grid.shape:
+            sizes = self._space.neighbour_max(sizes)
+        return sizes
+
+    def inverse(self, tail: Tail, stages: Stages, used: list[Jacobian]) -> Callable[[Array], Array]:
+        """Return the map from the residuals of all stages in a tail to their corrections.
+
+        Corrections hardly reach the rest, so its f′ may be that of the tail, which is nearly even.
+        """
+
+        @cache
+        def made() -> Callable[[Array], Array]:
+            values, space = used[0].values, self._space
+            if values is not None and stages.shared and stages.exact and not space.comm.distributed:
+                nodes = tail.nodes.reshape(space.count, *space.grid.shape).any(axis=0)
+                typical = (
+                    values[..., nodes]
+                    .mean(axis=-1)
+                    .reshape(values.shape[: values.ndim - nodes.ndim] + (1,) * nodes.ndim)
+                )
+                even = np.where(nodes, values, typical)
+                if found := stages.close_inverse(
+                    Jacobian(even, *space.range(even), used[0].transport)
+                ):
+                    return found
+            return stages.solves(used, 0.0, OF_INCREMENT)
+
+        return lambda left: made()(left)
+
+    def refine(
+        self,
+        tail: Tail,
+        attempt: Attempt,
+        z: Array,
+        shift: float | Array,
+        jacobian: Jacobian,
+        residual: Callable[[Array], Array],
+        correction: Callable[[Array], Array],
+    ) -> None:
+        """Correct the increments z of all stages in place; ``correction`` solves for a residual."""
+        space, values = self._space, np.abs(0.0 if jacobian.values is None else jacobian.values)
+        least, idle = math.inf, 0
+        for count in range(_MOST_PASSES):
+            local = space.neighbour_max(np.abs(attempt.u) + np.abs(z).max(axis=0))
+            reaction = (values * local).sum(axis=1) if values.ndim > local.ndim else values * local
+            terms = (
+                (jacobian.transport or space).stiffness * local
+                + reaction
+                + np.abs(attempt.rule.history).max(axis=0)
+            )
+            allowed = self._rtol * shift * (local + tail.floor) + _ROUNDING * terms
+            left = residual(z)
+            allowed *= space.mass_diagonal
+            wrong = tail.nodes & (np.abs(left) > allowed).any(axis=0)
+            if idle or (count == 0 and space.anywhere(wrong)):
+                noise = self._noise(attempt.u, z, left, residual)
+                wrong &= (np.abs(left) > allowed + noise).any(axis=0)
+            size = float(space.peaks(left * wrong).max())
+            if size < _NOTHING:
+                break
+            least, idle = (size, 0) if size < least / 2 else (least, idle + 1)
+            if idle == _PATIENCE:
+                break
+            # Scaled, or the squares in a solver's norms would underflow.
+            z += size * correction(left * wrong / size)
+        sizes = np.abs(left).max(axis=0) * tail.nodes
+        if space.anywhere(sizes > allowed):
+            near = self._around(np.abs(attempt.u) + np.abs(z).max(axis=0)) + tail.floor
+            if space.anywhere(sizes > allowed + _SPOILT * shift * near * space.mass_diagonal):
+                noise = self._noise(attempt.u, z, residual(z), residual) * tail.nodes
+                self._warn(attempt.t_next, of_solver=size > float(space.peaks(noise).max()))
+
+    def _noise(self, u: Array, z: Array, left: Array, residual: Callable[[Array], Array]) -> Array:
+        """Return the rounding of a residual: where A reaches far, so does the noise of u."""
+        space = self._space
+        jitter = _JITTER * space.scattered * (np.abs(u) + np.abs(z))
+        return _OF_JITTER * space.neighbour_max(np.abs(residual(z + jitter) - left).max(axis=0))
+
+    def _warn(self, t: float, of_solver: bool) -> None:
+        if not of_solver:
+            cause = "the operator's products leave"
+            remedy = " Compute them node by node, as a matrix does, and not by transforms."
+        else:
+            cause = "the linear solver leaves"
+            can_change = not (isinstance(self._solver, SparseLU) or self._space.comm.distributed)
+            remedy = " Try solver=SparseLU()." if can_change else " Try shorter steps."
+        warn_accuracy(
+            f"at t={t:.6g} {cause} noise where u is tiny and unstable, and that noise may grow "
+            f"until it takes over.{remedy}"
+        )

@@ -1,0 +1,158 @@
+"""Making the initial values of algebraic species consistent with the others.
+
+Newton's method runs on the whole system, with the species that have a time derivative held in place
+by an overwhelming shift. So it is the run's own solver that does the work.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from subdiff import _checks as check
+from subdiff._loop.equation.equation import Equation, Jacobian
+from subdiff._loop.equation.systems import OF_INCREMENT, LinearSystems
+from subdiff._types import Array
+from subdiff.errors import ArgumentError
+from subdiff.failures import StepError
+from subdiff.solvers.base import times_jacobian
+from subdiff.space.laws.checks import backwards
+from subdiff.space.operators.base import diffusivities
+
+_HOLD = 1e30  # times the fastest rate: a species with this shift moves by less than rounding
+_SINGULAR = 3e12  # a condition beyond this is what rounding leaves of an infinite one
+_CONVERGED, _ROUNDING = 1e-11, 1e-7  # of a species: a last correction; one that may be noise
+_ITERATIONS, _HALVINGS = 100, 40
+# In turn, times the largest species: these move a first guess off a point where the slope is zero,
+# or is lost in rounding as the species is far below its natural size.
+_NUDGES = 0.0, 0.1, 1e7, 1e14, 1e21, 1e28, 1e35
+_SHORT_WAVES = 1e8  # times the grid's shortest: where only the highest derivatives count
+
+
+class Constraints:
+    """The equations of the algebraic species at one time."""
+
+    def __init__(self, equation: Equation, systems: LinearSystems, t: float) -> None:
+        self._equation, self._space, self._systems, self._t = equation, equation.space, systems, t
+        self._which = equation.algebraic
+        self._names = " and ".join(
+            repr(n) for n in np.array(self._space.species)[self._which].tolist()
+        )
+
+    def consistent(self, guess: Array) -> Array:
+        """Return the field with the algebraic species solved for."""
+        size = self._space.by_species(self._which * (np.abs(guess).max() or 1.0))
+        reason = "Newton's method does not converge from their initial values. Give a better guess"
+        for nudge in _NUDGES:
+            start = self._space.with_boundary(guess + nudge * size, self._t) if nudge else guess
+            try:
+                u = self._newton(check.locked(start))
+                if u is not None:
+                    self._check_forward(self._equation.linearized(u, self._t))
+                    return u
+                if nudge:
+                    break
+            except _UndeterminedError as error:
+                reason = (
+                    "their equations do not determine them, given the other species. Each must "
+                    "depend on its own species or another algebraic one; a potential in a closed "
+                    "or periodic vessel is free up to a constant, and needs a Dirichlet side"
+                ) + str(error).rstrip(".")
+        raise ArgumentError(f"alpha makes {self._names} algebraic, but {reason}.")
+
+    def _residual(self, u: Array) -> Array:
+        left = self._equation.residual(
+            u, self._t, np.zeros(u.shape), self._equation.transport(u, self._t)
+        )
+        left[~self._which] = 0.0
+        return left
+
+    def _solve(self, jacobian: Jacobian, rhs: Array) -> Array:
+        fastest = (jacobian.transport or self._space).stiffness + max(-jacobian.low, jacobian.high)
+        shift = self._space.by_species(np.where(self._which, 0.0, _HOLD * (1 + fastest)))
+        z = self._systems.solve(shift, jacobian, rhs, 0.0, OF_INCREMENT).real
+        z[~self._which] = 0.0
+        return z
+
+    def _check_determined(self, jacobian: Jacobian, sizes: Array) -> None:
+        """Raise if a smooth change of the equations moves the species beyond all proportion."""
+        space = jacobian.transport or self._space
+        trial = space.scattered * space.by_species(sizes * self._which)
+        trial.put(space.fixed, 0.0)
+        image = space.apply(trial)
+        if jacobian.values is not None:
+            image += space.weigh(times_jacobian(jacobian.values, trial)).real
+        image.put(space.fixed, 0.0)
+        weights = space.grid.weights / space.grid.weights.sum()
+        typical = (np.abs(image) * weights).reshape(len(sizes), -1).sum(axis=1) * self._which
+        if typical[self._which].all():
+            rhs = space.by_species(typical) * (1 + space.scattered / 2)
+            rhs.put(space.fixed, 0.0)
+            try:
+                if (space.peaks(self._solve(jacobian, rhs)) < _SINGULAR * sizes).all():
+                    return
+            except (StepError, np.linalg.LinAlgError) as error:
+                raise _UndeterminedError(
+                    f". Or else the linear solver is at fault: {error}"
+                ) from error
+        raise _UndeterminedError
+
+    def _newton(self, u: Array) -> Array | None:
+        """Damp each correction until the next would be smaller, as Deuflhard does."""
+        space = self._space
+        with suppress(StepError):
+            left = self._residual(u)
+            for count in range(_ITERATIONS):
+                jacobian, sizes = self._equation.linearized(u, self._t), space.peaks(u)
+                sizes = self._systems.scales = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+                if not count:
+                    self._check_determined(jacobian, sizes)
+                z = self._solve(jacobian, left)
+                sizes = np.maximum(space.peaks(u), space.peaks(u + z)) + check.TINY
+                if (change := (space.peaks(z) / sizes).max()) <= _CONVERGED:
+                    return check.locked(u + z)
+                # A species that is bound for zero would shrink for ever, and never converge.
+                gone = self._which & (space.peaks(u + z) < _ROUNDING * sizes)
+                z[gone] = -u[gone]
+                z.put(space.fixed, 0.0)
+                for share in 0.5 ** np.arange(_HALVINGS if change > _ROUNDING else 1):
+                    with suppress(StepError):
+                        left = self._residual(tried := check.locked(u + share * z))
+                        after = (space.peaks(self._solve(jacobian, left)) / sizes).max()
+                        if after <= (1 - share / 4) * change:
+                            break
+                else:
+                    return u if change <= _ROUNDING else None
+                u = tried
+        return None
+
+    def _check_forward(self, jacobian: Jacobian) -> None:
+        """Raise if short waves grow, once the algebraic species are eliminated."""
+        space, which = jacobian.transport or self._space, self._which
+        if not self._equation.has_fluxes or (mean := space.operator.mean_diffusion()) is None:
+            return
+        rates = (
+            0.0
+            if jacobian.values is None
+            else jacobian.values.reshape(*mean.weights.shape[1:], -1).mean(axis=2)
+        )
+        for x, weights in zip(space.grid.x, diffusivities(mean), strict=True):
+            matrix = _SHORT_WAVES * (x.size / np.ptp(x)) ** 2 * weights - rates
+            with suppress(np.linalg.LinAlgError):
+                hidden = np.linalg.solve(
+                    matrix[np.ix_(which, which)], matrix[np.ix_(which, ~which)]
+                )
+                decays = np.linalg.eigvals(
+                    matrix[np.ix_(~which, ~which)] - matrix[np.ix_(~which, which)] @ hidden
+                )
+                if (decays.real < -np.abs(decays) / 2).any() and -decays.real.min() > np.sqrt(
+                    _SHORT_WAVES
+                ) * np.abs(rates).max():
+                    raise backwards(
+                        f"with {self._names} eliminated, the shortest waves grow fastest"
+                    )
+
+
+class _UndeterminedError(Exception):
+    """The linearized constraints are singular."""

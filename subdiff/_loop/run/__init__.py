@@ -1,0 +1,1 @@
+"""One run: its clock, its results, its observers and its checkpoints."""

@@ -1,0 +1,150 @@
+"""The numerical objects of a run, built from the stepper's parts."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import attrs
+import numpy as np
+
+from subdiff._loop.diagnostics.coupling import warn_of_coupling
+from subdiff._loop.equation.equation import Equation
+from subdiff._loop.equation.step import Step
+from subdiff._loop.equation.systems import LinearSystems
+from subdiff._loop.estimates.global_error import GlobalError
+from subdiff._loop.estimates.local_error import Estimator
+from subdiff._loop.growth.rates import Growth
+from subdiff._loop.growth.tails import Tails
+from subdiff._loop.newton.constraints import Constraints
+from subdiff._loop.newton.step_solver import StepSolver
+from subdiff._loop.run.clock import Clock
+from subdiff._loop.run.headway import Headway
+from subdiff._loop.run.knots import kinks, warn_of_missed_peaks
+from subdiff._loop.tolerances.tolerances import Tolerances
+from subdiff._snapshot import Snapshot, include, part_of
+from subdiff._types import Array
+from subdiff._workspace import Workspace
+from subdiff.caputo.base import CaputoApproximation, ErrorLaw, RunPlan
+from subdiff.errors import ArgumentError
+from subdiff.failures import StepError
+from subdiff.meshes.base import LOOKS
+from subdiff.solvers.base import LinearSolver
+from subdiff.table import tables_in
+
+_COUNTERS = "newton_iterations", "linear_solves", "linear_iterations", "factorizations"
+
+
+class Integrator:
+    """The history, the solver of steps and the estimates of their errors."""
+
+    def __init__(
+        self,
+        equation: Equation,
+        caputo: CaputoApproximation,
+        solver: LinearSolver,
+        newton_tol: float | None,
+        clock: Clock,
+        plan: RunPlan,
+    ) -> None:
+        self._equation, self._caputo, self._clock, self._plan = equation, caputo, clock, plan
+        self.law = law = _error_law(caputo, clock)
+        self.tolerances = tolerances = Tolerances(
+            equation, clock.controller, law, newton_tol, clock.t_end
+        )
+        self.memory, self.work = caputo.start(plan), Workspace()
+        if equation.nonlinear is None:
+            solver.check(equation.operator)
+        self._solver = solver
+        self._systems = systems = LinearSystems(equation.space, solver, self.work)
+        self._linearized = caputo.linearized and newton_tol is None and not tolerances.adaptive
+        self._growth = growth = Growth(equation, caputo, clock.t_end)
+        tails = Tails(equation.space, growth, plan, tolerances.for_tails, solver)
+        self.step_solver = StepSolver(
+            equation, systems, self.work, tolerances, growth, tails, self._linearized, clock.t_end
+        )
+        self.estimator = Estimator(equation, systems, tolerances, law, clock.t_end)
+        self.headway = Headway(equation, tolerances, clock)
+        self._global_error = GlobalError(
+            equation, self.step_solver, growth, tails, caputo, attrs.evolve(plan, du0=None)
+        )
+
+    def consistent(self, u: Array) -> Array:
+        """Return initial data whose algebraic species meet their equations."""
+        if not self._equation.algebraic.any():
+            return u
+        with np.errstate(all="ignore"):
+            self._look(u, 0.0)
+            u = Constraints(self._equation, self._systems, 0.0).consistent(u)
+        self.work.close()  # what solvers have kept of these systems is of no use to the steps
+        self.work.notes.clear()
+        return u
+
+    def _look(self, u: Array, t: float) -> None:
+        equation = self._equation
+        equation.validate(u, t)
+        if equation.nonlinear is not None:
+            with suppress(StepError):  # the first step will tell
+                self._solver.check((equation.linearized(u, t).transport or equation.space).operator)
+
+    def prepare(self, t: float, u: Array) -> None:
+        """Look at the equation and its data once, before the first step from u."""
+        equation, clock = self._equation, self._clock
+        tables = (*tables_in(equation.source), *equation.operator.data_tables())
+        clock.land_on(kinks(tables, t, clock.t_end))
+        if clock.schedule is not None:
+            warn_of_missed_peaks(tables, clock.schedule[clock.steps :])
+        times = clock.next_time(), clock.t_end
+        self._look(u, times[0])
+        later = [] if clock.controller is None else (t + LOOKS * (clock.t_end - t)).tolist()
+        equation.confirm(u, [times[0], *later])
+        warn_of_coupling(equation, u, times, self._linearized)
+        self._growth.look_ahead(u, t)
+
+    def accept(self, step: Step) -> Array | None:
+        """Add a step to the history; return the global error of each species, if it is watched."""
+        errors = None
+        if self.tolerances.adaptive:
+            self.estimator.accept(step)
+            self.headway.accept(step)
+            errors = self._global_error.update(step, self.memory)
+        self.memory.accept(step.increments)
+        return errors
+
+    def counters(self) -> dict[str, int]:
+        """Return the work done so far, by the names of `Stats`."""
+        counts = {name: getattr(self.work, name) for name in _COUNTERS}
+        return {"steps": self._clock.steps, "rejected_steps": self._clock.rejections, **counts}
+
+    def snapshot(self) -> Snapshot:
+        """Return the state for a checkpoint."""
+        whole = Snapshot({"hints/sizes": self.estimator.snapshot()})
+        include(whole, "memory", self.memory.snapshot())
+        include(whole, "hints/predictor", self.step_solver.predictor.snapshot())
+        include(whole, "hints/last step", self.step_solver.extrapolation.snapshot())
+        include(whole, "hints/global error", self._global_error.snapshot())
+        include(whole, "hints/notes", Snapshot(self.work.notes))
+        return whole
+
+    def restore(self, whole: Snapshot, u: Array) -> None:
+        """Take over the state from a checkpoint, after the clock has."""
+        # The clock has adopted the stored levels, which may differ from the mesh's by rounding.
+        plan = attrs.evolve(self._plan, times=self._clock.schedule, t_end=self._clock.t_end)
+        self.memory = self._caputo.start(plan)
+        self.memory.restore(part_of(whole, "memory"))
+        self.step_solver.predictor.restore(part_of(whole, "hints/predictor"))
+        self.step_solver.extrapolation.restore(part_of(whole, "hints/last step"))
+        self._global_error.restore(part_of(whole, "hints/global error"))
+        self.work.notes = part_of(whole, "hints/notes").numbers
+        self.estimator.restore(whole.numbers["hints/sizes"], self._equation.space.peaks(u))
+        for name in _COUNTERS:
+            setattr(self.work, name, int(whole.numbers[f"stats/{name}"].item()))
+
+
+def _error_law(caputo: CaputoApproximation, clock: Clock) -> ErrorLaw:
+    law = ErrorLaw(2) if clock.controller is None else caputo.error_law(clock.t_end)
+    if law is None:
+        raise ArgumentError(
+            f"caputo={type(caputo).__name__} has no error estimate, which AdaptiveMesh needs; use "
+            "a fixed mesh, or give it error_law() and its memory rule_at()."
+        )
+    return law

@@ -1,0 +1,79 @@
+"""Saving the objects of a run to a checkpoint, and restoring them from one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import attrs
+import numpy as np
+
+from subdiff._describe import Json
+from subdiff._loop.equation.equation import Equation
+from subdiff._loop.run.clock import Clock
+from subdiff._loop.run.fingerprint import changes, fingerprint
+from subdiff._loop.run.numerics import Integrator
+from subdiff._loop.run.results import Results
+from subdiff._loop.run.trajectory import Trajectory
+from subdiff._output import checkpoint
+from subdiff._output.files import as_path
+from subdiff._snapshot import Snapshot
+from subdiff._types import FilePath
+from subdiff.caputo.base import CaputoApproximation
+from subdiff.errors import warn_accuracy
+from subdiff.observers.base import Observer
+
+
+@attrs.frozen(eq=False)
+class Restart:
+    """All that a checkpoint holds, and all that tells whether it belongs to a run."""
+
+    equation: Equation
+    caputo: CaputoApproximation
+    observers: Sequence[Observer]
+    clock: Clock
+    integrator: Integrator
+    trajectory: Trajectory
+    results: Results
+
+    def snapshot(self) -> Snapshot:
+        """Return the state of the run, under the names of docs/formats.md."""
+        whole = Snapshot({"times": self.clock.taken(), "hints/steps": self.clock.snapshot()})
+        for name, count in self.integrator.counters().items():
+            whole.numbers[f"stats/{name}"] = np.array([float(count)])
+        for part in (self.trajectory, self.integrator, self.results):
+            state = part.snapshot()
+            whole.numbers.update(state.numbers)
+            whole.fields.update(state.fields)
+        return whole
+
+    def save(self, path: FilePath, run_id: str, settings: Mapping[str, Json]) -> None:
+        """Write a checkpoint."""
+        about: dict[str, Json] = {
+            "run": run_id,
+            "scheme": self.caputo.checkpoint_identity(),
+            "settings": dict(settings),
+            "fingerprint": fingerprint(
+                self.equation, self.observers, self.trajectory.t, self.trajectory.u
+            ),
+        }
+        checkpoint.write(as_path(path), self.equation.operator, about, self.snapshot())
+
+    def load(self, path: FilePath) -> str:
+        """Go on from a checkpoint, and return the name of its run."""
+        identity = self.caputo.checkpoint_identity()
+        with checkpoint.reading(path, self.equation.operator, identity) as stored:
+            whole, t = stored.state, stored.state.numbers["times"].item(-1)
+            self.clock.restore(whole.numbers["times"], whole.numbers["hints/steps"])
+            self.clock.rejections = int(whole.numbers["stats/rejected_steps"].item())
+            self.trajectory.restore(whole, t)
+            self.integrator.restore(whole, self.trajectory.u)
+            self.results.restore(whole, t)
+        if stored.fingerprint is not None:
+            ours = fingerprint(self.equation, self.observers, t, whole.fields["u"])
+            if found := changes(stored.fingerprint, ours):
+                warn_accuracy(
+                    f"this stepper is not the one that wrote path='{path}': {'; '.join(found)}. "
+                    f"The results up to t={t:g} are those of the stored settings. Restore these, "
+                    "or filter this warning if the change is meant."
+                )
+        return stored.run

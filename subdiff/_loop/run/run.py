@@ -1,0 +1,216 @@
+"""One run: the objects that the loop drives, and what happens around its steps."""
+
+from __future__ import annotations
+
+import logging
+import uuid
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import TypeVar
+
+import numpy as np
+
+from subdiff._describe import Json
+from subdiff._loop.equation.equation import Equation
+from subdiff._loop.equation.step import Step
+from subdiff._loop.run.clock import Clock
+from subdiff._loop.run.notifier import Notifier
+from subdiff._loop.run.numerics import Integrator
+from subdiff._loop.run.restart import Restart
+from subdiff._loop.run.results import Results
+from subdiff._loop.run.trajectory import Trajectory
+from subdiff._types import Array, FilePath, Values
+from subdiff.caputo.base import CaputoApproximation
+from subdiff.errors import ArgumentError, OutputError
+from subdiff.failures import StepError
+from subdiff.observers.base import State
+from subdiff.observers.polynomial import StepPolynomial
+from subdiff.solution import Solution, Stats
+
+T = TypeVar("T")
+logger = logging.getLogger("subdiff")
+_OF_SOLVES = 1e-12  # relative to u: the error that Newton's method and the linear solvers may leave
+
+
+class Run:
+    """Passes each accepted step on to the history, the results and the observers."""
+
+    def __init__(
+        self,
+        equation: Equation,
+        caputo: CaputoApproximation,
+        clock: Clock,
+        integrator: Integrator,
+        notifier: Notifier,
+        save_at: Array | None,
+        settings: Mapping[str, Json],
+    ) -> None:
+        self.operator, self._space, self.settings = equation.operator, equation.space, settings
+        self.clock, self.integrator, self._notifier = clock, integrator, notifier
+        self.trajectory = trajectory = Trajectory(equation, caputo)
+        self._results = results = Results(equation, trajectory, integrator.tolerances, save_at)
+        self._restart = Restart(
+            equation, caputo, notifier.observers, clock, integrator, trajectory, results
+        )
+        self.run_id, self.resumed = uuid.uuid4().hex, False
+        self._cut_short = False  # by an event, within the last step
+        self._unchecked: Step | None = None
+
+    def begin(self, u0: object) -> None:
+        """Start from initial data."""
+        self.trajectory.begin(u0, self.integrator.consistent)
+        self.integrator.tolerances.begin(self._space.peaks(self.trajectory.u))
+
+    def resume(self, path: FilePath) -> None:
+        """Start from a checkpoint."""
+        self.run_id, self.resumed = self._restart.load(path), True
+
+    @contextmanager
+    def observed(self) -> Iterator[None]:
+        """Start the observers, finish each whatever happens, and give errors the results so far."""
+        t, u, notifier = self.trajectory.t, self.trajectory.u, self._notifier
+        try:
+            with ExitStack() as stack, self._space.comm.together():
+                stack.callback(self.integrator.work.close)
+                stack.push(lambda kind, *_: notifier.finish(lambda: self._state(kind is not None)))
+                with np.errstate(all="ignore"):
+                    if t < self.clock.t_end:
+                        self.integrator.prepare(t, u)
+                self._results.accuracy.begin(u)
+                self._results.frames.collect(t, self._results.field_at)
+                if notifier.checkpoints:
+                    self._restart.snapshot()  # a scheme that cannot be saved says so now
+                notifier.start(self._state())
+                with np.errstate(all="ignore"):  # what is not finite is found, and raises
+                    yield
+                self._results.conclude()
+        except (StepError, OutputError) as error:
+            if not hasattr(error, "solution"):  # else it is from a run inside a user's function
+                self._annotate(error)
+            raise
+        logger.info("reached t=%g: %s", self.trajectory.t, self.integrator.counters())
+
+    def unfinished(self) -> bool:
+        """Tell whether there is another step to take."""
+        return self.trajectory.t < self.clock.t_end and not self._notifier.stopped
+
+    def check(self, step: Step) -> None:
+        """Raise if a step ends where f is undefined; if nobody will see it, the next finds out."""
+        t, self._unchecked = step.attempt.t_next, step
+        seen = self._notifier.observers or self._results.frames.next_time <= t
+        if seen or t == self.clock.t_end or self.clock.controller or self._space.comm.distributed:
+            self._unchecked = None
+            if error := self.trajectory.outside_domain(step):
+                raise error
+
+    def advance(self, step: Step) -> None:
+        """Move on to the end of an accepted step, and tell all who want to know."""
+        results, t = self._results, step.attempt.t_next
+        if (errors := self.integrator.accept(step)) is not None:
+            results.accuracy.note_error(step, errors)
+        self.trajectory.advance(step)
+        if self._notifier.events:  # which may end the step early
+            self._notifier.locate(self._state)
+            t = self.trajectory.t
+        if results.frames.next_time <= t:
+            results.frames.collect(t, results.field_at)
+        if self._notifier.observers:
+            self._notifier.step(self._state())
+
+    def _state(self, failed: bool = False) -> State:
+        now = self.trajectory
+        previous = now.t if now.step is None else now.step.attempt.t
+        return State(self.clock.steps, now.t, now.shown.view(), previous, failed, self)
+
+    def solution(self) -> Solution:
+        """Return the results so far."""
+        stats = Stats(**self.integrator.counters())
+        times = np.minimum(self.clock.taken(), self.trajectory.t)
+        return self._results.solution(times, stats, self.settings)
+
+    def _annotate(self, error: StepError | OutputError) -> None:
+        if isinstance(error, StepError):
+            with np.errstate(all="ignore"):
+                last = self._unchecked
+                if last and (cause := self.trajectory.outside_domain(last)):
+                    self.trajectory.take_back(last)
+                    error.args, self.clock.steps = cause.args, self.clock.steps - 1
+            self._results.accuracy.note_use()
+            amplified = self._results.accuracy.amplification()
+            error.step, error.t = self.clock.steps + 1, self.trajectory.t
+            error.args = (
+                f"step {error.step}, from t={error.t:.12g}, failed: {error} "
+                f"{amplified and f'Before that, {amplified} '}"
+                "(The results so far are in this error's .solution.)",
+            )
+        error.solution = self.solution()
+
+    # The rest is what a State asks of its run, and documents.
+
+    @property
+    def t_end(self) -> float:
+        return self.clock.t_end
+
+    @property
+    def notes(self) -> dict[str, Array]:
+        return self.integrator.work.notes
+
+    def steps_left(self) -> float:
+        return self.clock.steps_left()
+
+    def tolerance(self) -> Array:
+        peaks = self._space.peaks(self.trajectory.shown)
+        tolerances = self.integrator.tolerances
+        return tolerances.attainable(peaks) if tolerances.adaptive else _OF_SOLVES * peaks
+
+    def interpolate(self, t: float) -> Array:
+        return self._results.field_at(t)
+
+    def storage(self, t: float) -> Array:
+        return self.trajectory.storage(t)
+
+    def record(self, name: str, t: float, value: object, between: bool) -> None:
+        (self._results.journal.between if between else self._results).record(name, t, value)
+
+    def label_species(self, name: str) -> None:
+        self._results.journal.by_species.add(name)
+
+    def declare(self, name: str, labels: Sequence[str]) -> None:
+        self._results.journal.declare(name, labels)
+
+    def arrange(self, name: str, times: Values) -> None:
+        self._results.journal.arrange(name, times)
+
+    def recorded(self, name: str) -> Array:
+        return self._results.journal.times(name)
+
+    def polynomial(self) -> StepPolynomial:
+        return self.trajectory.polynomial()
+
+    def stop(self, t: float | None) -> None:
+        self._notifier.stop_asked = True
+        if t is not None and t != self.trajectory.t:
+            if not self._notifier.locating:
+                raise ArgumentError(
+                    'only an observer with output_kind = "event" may stop a run within a step, '
+                    f"as at t={t}; leave t out."
+                )
+            self.trajectory.end_at(t)
+            self._results.journal.drop_after(t)
+            self._cut_short = True
+
+    def cache(self, key: Hashable, build: Callable[[], T]) -> T:
+        return self.integrator.work.get(key, build)
+
+    def can_save(self, failed: bool) -> bool:
+        whole = not self._cut_short and (not failed or self.clock.exhausted)
+        return self._notifier.checkpoints and whole
+
+    def save(self, path: FilePath, failed: bool) -> None:
+        if not self.can_save(failed):
+            raise ArgumentError(
+                f"this state cannot be saved to path='{path}'; save from an observer with "
+                'output_kind = "checkpoint", and only if state.can_save.'
+            )
+        self._notifier.checkpoint(self._state(failed))
+        self._restart.save(path, self.run_id, self.settings)

@@ -1,0 +1,174 @@
+"""Where a run has got to, and the last step that took it there."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from subdiff import _checks as check
+from subdiff import _data
+from subdiff._loop.equation.equation import Equation
+from subdiff._loop.equation.step import Step, combine
+from subdiff._loop.stages.decoupled import as_shift
+from subdiff._snapshot import Snapshot
+from subdiff._types import Array
+from subdiff.caputo.base import CaputoApproximation
+from subdiff.errors import ArgumentError
+from subdiff.failures import StepError
+from subdiff.observers.polynomial import StepPolynomial
+from subdiff.space.data.interfaces import Seams, jumping_axes
+from subdiff.space.grids.structured import StructuredGrid
+from subdiff.space.operators.base import SpatialOperator, is_constant
+
+# The central difference of fourth order, with the step at which truncation meets rounding.
+_OFFSETS, _SHARES, _STEP = np.array([-2, -1, 1, 2]), np.array([1, -8, 8, -1]) / 12, 1e-3
+
+
+def kept_velocity(du0: object, orders: Sequence[float]) -> object:
+    """Return a user's u′(0), with zero for whatever was given for the species that need none."""
+    each = check.entries(du0) if len(orders) > 1 else None
+    if each is not None and len(each) == len(orders):
+        du0 = [entry if order > 1 else 0.0 for entry, order in zip(each, orders, strict=True)]
+    return _data.keep("du0", du0, "x")
+
+
+def initial_field(name: str, data: object, operator: SpatialOperator) -> Array:
+    """Return a user's initial data on the nodes."""
+    grid, kept = operator.grid, _data.keep(name, data, "x")
+    sample = partial(_data.sample, name, kept, shape=grid.shape, species=operator.species)
+    if isinstance(grid, StructuredGrid) and _data.varies(kept):
+        across, capacities = jumping_axes(grid.axes, grid.x, sample), operator.capacity_field()
+        seams = Seams(grid.axes, across, grid.x)
+        if across and capacities is not None:
+            return seams.weighted_mean(sample, np.broadcast_to(capacities, operator.shape))
+        return seams.mean(sample)
+    return sample(grid.x)
+
+
+def _through_stages(nodes: tuple[float, ...], point: float) -> list[float]:
+    """Return Lagrange's weights at a point of a step, for values at the stages alone."""
+    return [math.prod((point - b) / (a - b) for b in nodes if b != a) for a in nodes]
+
+
+class Trajectory:
+    """The solution at the time reached, and within the last step.
+
+    Attributes
+    ----------
+    t, u
+        Where the next step starts.
+    shown : array
+        What users see for u. At t = 0 the data stay as given; the boundary data hold from after.
+    step : Step or None
+        The last step of this run.
+    """
+
+    def __init__(self, equation: Equation, caputo: CaputoApproximation) -> None:
+        self._equation, self._space, self._caputo = equation, equation.space, caputo
+        self.t, self.u, self.shown = 0.0, np.empty(0), np.empty(0)
+        self.step: Step | None = None
+        self._jump: Array | None = None  # that the boundary data make at t = 0, with a mass matrix
+
+    def begin(self, u0: object, consistent: Callable[[Array], Array]) -> None:
+        """Start from initial data, whose algebraic species are a guess for ``consistent``."""
+        space, given = self._space, initial_field("u0", u0, self._space.operator)
+        self.shown = check.locked(given.copy())
+        with np.errstate(all="ignore"):
+            self.u = check.locked(space.start_from(given, 0.0))
+        check.finite("the Dirichlet data at t=0", self.u)
+        if (algebraic := self._equation.algebraic).any():
+            self.u = consistent(self.u)
+            self.shown = given = check.locked(
+                np.where(space.by_species(algebraic * np.ones(1)), self.u, given)
+            )
+        self._jump = None if space.mass is None else self.u - given
+
+    def advance(self, step: Step) -> None:
+        """Move on to the end of a step."""
+        self.step, self.t = step, step.attempt.t_next
+        self.u = self.shown = step.u_next
+
+    def end_at(self, t: float) -> None:
+        """Go back to a time within the last step, from which there is no going on."""
+        self.shown, self.t = check.locked(self.at(t).copy()), t
+
+    def polynomial(self) -> StepPolynomial:
+        """Return that of the last step."""
+        if (step := self.step) is None:
+            raise ArgumentError("there is no step yet to have a polynomial; ask for it in on_step.")
+        start, rule = step.attempt, step.attempt.rule
+        return StepPolynomial(
+            start.t, start.t_next - start.t, rule.nodes, rule.power, start.u, step.increments
+        )
+
+    def take_back(self, step: Step) -> None:
+        """Return to the start of the last step."""
+        self.step, self.t = None, step.attempt.t
+        self.u = self.shown = step.attempt.u
+
+    def outside_domain(self, step: Step) -> StepError | None:
+        """Return the error to raise if a step ends where f is undefined."""
+        attempt = step.attempt
+        if self._equation.undefined(step.u_next, attempt.time(attempt.rule.nodes[-1])) is None:
+            return None
+        low, high = self._space.range(step.u_next)
+        return StepError(
+            f"it takes u to [{low:.6g}, {high:.6g}], where it gets NaN or infinity from the "
+            "nonlinearity's value. Use shorter steps or AdaptiveMesh, or pass newton_tol=1e-10."
+        )
+
+    def _last_step(self, t: float) -> Step:
+        """Return the last step, which must hold the time t."""
+        if self.step is None or not self.step.attempt.t <= t <= self.t:
+            raise ArgumentError(f"t={t} is outside the last step, which ends at {self.t}.")
+        return self.step
+
+    def at(self, t: float) -> Array:
+        """Return the step's polynomial; where that leaves the domain of f, its chords."""
+        if t == self.t:
+            return self.shown.view()
+        step = self._last_step(t)
+        u = self._space.with_boundary(step.at(t), t)
+        if len(step.increments) > 1:
+            with np.errstate(all="ignore"):
+                outside = self._equation.undefined(check.locked(u.view()), t)
+            if outside is not None:
+                u = self._space.with_boundary(np.where(outside, step.chord_at(t), u), t)
+        return u
+
+    def storage(self, t: float) -> Array:
+        """Return M (D^α u - f - g) at a time of the last step, or zero before any step.
+
+        It is known at the stages, and between them it is the polynomial through those values.
+        """
+        if self.step is None:
+            return np.zeros(self.u.shape)
+        step = self._last_step(t)
+        space, attempt, z = self._space, step.attempt, step.increments
+        rule, times = attempt.rule, attempt.times(attempt.rule.nodes)
+        rates, rate = rule.history + combine(rule.weights, z), np.zeros(self.u.shape)
+        point = 1.0 if t == attempt.t_next else attempt.points(np.array(t)).item()
+        shares = _through_stages(rule.nodes, point)
+        for i in np.flatnonzero(shares):
+            rate += shares[i] * (rates[i] - self._equation.reaction(attempt.u + z[i], times[i]))
+        stored, time = space.weigh(rate).real, t or times[0]  # the kernel is singular at 0
+        # The history starts after the boundary's jump at t = 0, but the flux remembers it.
+        integrals = self._caputo.kernel_integrals(time * (1 + _STEP * _OFFSETS))
+        if self._jump is None or integrals is None:
+            return stored
+        kernel = as_shift((integrals - integrals[:, :1]) @ _SHARES / (_STEP * time), space)
+        return np.asarray(stored + kernel * space.grid.weights * self._jump)
+
+    def snapshot(self) -> Snapshot:
+        """Return the state for a checkpoint."""
+        return Snapshot({}, {"u": self.u} | ({} if self._jump is None else {"jump": self._jump}))
+
+    def restore(self, snapshot: Snapshot, t: float) -> None:
+        """Take over the state from a checkpoint at the time t."""
+        u, self._jump = snapshot.fields["u"], snapshot.fields.get("jump")
+        if is_constant(self._space.operator.fixed_values(t)):  # they may differ from the stored
+            u = self._space.start_from(u, t)
+        self.t, self.u, self.shown = t, check.locked(u), u

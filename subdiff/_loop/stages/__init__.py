@@ -1,0 +1,1 @@
+"""Solving the linearized equations of all the stages of a step."""

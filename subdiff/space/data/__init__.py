@@ -1,0 +1,1 @@
+"""Boundary conditions and coefficients, as they fall on a grid."""

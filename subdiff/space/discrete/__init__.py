@@ -1,0 +1,1 @@
+"""An operator in the form that one run works with."""

@@ -1,0 +1,1 @@
+"""Nodes, cells and polynomials, and the processes that share them."""

@@ -1,0 +1,383 @@
+"""Structured grids: boxes, and discs or spheres with radial symmetry."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property, reduce
+from typing import Self, cast
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from subdiff import _checks as check
+from subdiff import _data, _fields
+from subdiff._memory import require
+from subdiff._types import Array, Coordinates, Shape, Values, Whole
+from subdiff.errors import ArgumentError, ArgumentTypeError
+from subdiff.space.grids.axis import Axis, spread
+from subdiff.space.grids.domain import Domain, Region, on_fields, point_rows
+from subdiff.space.grids.projection import projection
+from subdiff.space.grids.simplices import Sampler
+
+_ON_THE_EDGE = 1e-6  # of a cell: a point so far outside was meant to be on the boundary
+_REGION_SAMPLES = 256, 8, 4  # along each axis of a cell, by dimension: a like number in all
+_HIGHEST_DEGREE = 64  # beyond it, more cells are both faster and better conditioned
+_EQUAL = 4  # roundings by which edges may differ from equal ones, and still count as these
+_NARROWEST = 1e3  # roundings between two nodes, so that each is on its own side of a jump
+_ARRAYS_PER_AXIS = 8  # its nodes, faces and volumes, and the temporaries that make them
+
+
+class StructuredGrid(Domain):
+    """The product of axes, each divided into cells that carry polynomials of one degree."""
+
+    @property
+    @abstractmethod
+    def axes(self) -> tuple[Axis, ...]:
+        """Each axis, with its ``name``, ``low``, ``high``, ``cells`` and ``periodic``."""
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(axis.stop - axis.start for axis in self.axes)
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        """The distance h between nodes, per axis; only for equal cells of degree 1."""
+        return tuple(axis.spacing for axis in self.axes)
+
+    @property
+    def edges(self) -> tuple[Array, ...]:
+        """The ends of the cells, per axis."""
+        return tuple(axis.edges for axis in self.axes)
+
+    @cached_property
+    def x(self) -> Coordinates:
+        return spread([axis.nodes() for axis in self.axes])
+
+    @cached_property
+    def weights(self) -> Array:
+        return check.locked(reduce(np.multiply, spread([a.volumes() for a in self.axes])))
+
+    def interpolator(self, points: ArrayLike) -> Callable[[Array], Array]:
+        return on_fields(self, self._sampler(point_rows(self, points)))
+
+    def project(self, function: Callable[[Coordinates], Values]) -> Array:
+        """Return the field that stands best for a function that may jump.
+
+        Values at the nodes misplace a jump by up to a cell. This field keeps the integral of the
+        function and the position of its jumps, wherever they lie. At degree 1 it stays within the
+        function's range; at higher degrees it overshoots in a cell that a jump cuts.
+
+        Examples
+        --------
+        >>> grid = sd.Grid([(0, 1)], cells=10)
+        >>> round(grid.integrate(grid.project(lambda x: x[0] < 0.123)), 12)
+        0.123
+        """
+        check.function("function", function, "of x, such as lambda x: x[0] < 0.5")
+        return projection(self.axes, "function", _data.keep("function", function, "x"))
+
+    def point(self, position: Values) -> Array:
+        """Return the field of a unit mass at a point; on a radius, in the shell through it."""
+        rows = point_rows(self, position, "position")
+        if len(rows) > 1:
+            raise ArgumentError(
+                f"position holds {len(rows)} points; give one, and add the fields of several."
+            )
+        sampler = self._sampler(rows, "position")
+        masses = np.bincount(sampler.nodes[0], sampler.shares[0], self.weights.size)
+        return masses.reshape(self.shape) / self.weights
+
+    def _sampler(self, points: Array, name: str = "points") -> Sampler:
+        count = len(points)
+        columns, values = np.zeros((1, count), np.intp), np.ones((1, count))
+        for axis, positions in zip(self.axes, points.T, strict=True):
+            slack = _ON_THE_EDGE * (axis.high - axis.low) / axis.cells
+            outside = np.abs(axis.inside(positions) - positions) > slack
+            if outside.any() and not axis.periodic:
+                raise ArgumentError(
+                    f"{name} holds {points[outside][0].tolist()}, but {axis.name} runs from "
+                    f"{axis.low} to {axis.high}; move it inside."
+                )
+            nodes, shares = axis.locate(positions)
+            shares *= (axis.start <= nodes) & (nodes < axis.stop)
+            local = np.clip(nodes, axis.start, axis.stop - 1) - axis.start
+            columns = (columns[:, None] * (axis.stop - axis.start) + local).reshape(-1, count)
+            values = (values[:, None] * shares).reshape(-1, count)
+        return Sampler(columns.T.copy(), values.T.copy())
+
+    def coverage(self, region: Region) -> Array:
+        if not callable(region):
+            return super().coverage(region)
+        if not all(axis.even for axis in self.axes):
+            return projection(self.axes, "region", region)
+        # Nodes alone would place the edge of the region only to first order.
+        count = _REGION_SAMPLES[len(self.axes) - 1]
+        samples = []
+        for axis in self.axes:
+            shifts = ((np.arange(count) + 0.5) / count - 0.5) * axis.spacing
+            positions = axis.nodes() + shifts[:, None]
+            inside = axis.inside(positions)
+            shares = ((inside == positions) | axis.periodic) * inside**axis.power
+            samples.append(list(zip(inside, shares / shares.sum(axis=0), strict=True)))
+        covered = np.zeros(self.shape)
+        for lines in itertools.product(*samples):
+            x, shares = (spread(list(part)) for part in zip(*lines, strict=True))
+            covered += math.prod(shares) * _data.sample("region", region, x, self.shape)
+        return covered
+
+
+def whole_coordinates(grid: Domain) -> Coordinates:
+    """Return the coordinates of the nodes of all processes."""
+    if isinstance(grid, StructuredGrid):
+        return spread([axis.whole_nodes() for axis in grid.axes])
+    return grid.x
+
+
+def axis_names(grid: Domain) -> tuple[str, ...]:
+    """Return the name of each coordinate."""
+    if isinstance(grid, StructuredGrid):
+        return tuple(axis.name for axis in grid.axes)
+    return ("x", "y", "z")[: len(grid.x)]
+
+
+def _check_room(shape: Shape, cells: tuple[int, ...]) -> None:
+    """Refuse a grid on which not even one field could be integrated."""
+    nodes = [float(n) for n in shape]
+    require(
+        8 * (2 * math.prod(nodes) + _ARRAYS_PER_AXIS * sum(nodes)),
+        f"the weights and a single field of cells={cells if len(cells) > 1 else cells[0]}",
+        "use fewer cells",
+    )
+
+
+def _degree(value: object) -> int:
+    degree = check.integer("degree", value, 1)
+    if degree > _HIGHEST_DEGREE:
+        raise ArgumentError(
+            f"degree must be at most {_HIGHEST_DEGREE}, got {degree}; use more cells instead."
+        )
+    return degree
+
+
+def _cells(value: object, degree: int) -> int:
+    return check.integer("cells", value, 2 if degree == 1 else 1)
+
+
+def _edge_list(name: str, value: object, degree: object) -> Array:
+    """Return a user's edges of one axis."""
+    edges, least = check.array(name, value), 3 if _degree(degree) == 1 else 2
+    if edges.ndim != 1 or len(edges) < least:
+        raise ArgumentError(
+            f"{name} must be a flat list of at least {least} positions at degree={degree}, such as "
+            f"[0, 0.1, 1]; got {check.show(value)}."
+        )
+    check.increasing(name, edges)
+    k = int(np.diff(edges).argmin())
+    if edges[k + 1] - edges[k] < _NARROWEST * np.spacing(abs(edges[k])) * _degree(degree) ** 2:
+        raise ArgumentError(
+            f"{name} has {edges[k]} next to {edges[k + 1]}, which leaves float64 no room for nodes "
+            "between them; drop one of the two."
+        )
+    return edges
+
+
+def _breaks(edges: Array) -> tuple[float, ...] | None:
+    """Return edges as an `Axis` takes them."""
+    error = np.abs(edges - np.linspace(edges[0], edges[-1], len(edges))).max()
+    return None if error <= _EQUAL * np.spacing(np.abs(edges).max()) else tuple(edges.tolist())
+
+
+def _check_breaks(axes: tuple[Axis, ...]) -> None:
+    """Refuse what `attrs.evolve` makes of a grid with unequal cells."""
+    for axis in axes:
+        given = (axis.low, axis.high, axis.cells + 1)
+        if axis.breaks and (axis.breaks[0], axis.breaks[-1], len(axis.breaks)) != given:
+            raise ArgumentError(
+                f"cells={axis.cells} from {axis.low} to {axis.high} do not match the unequal cells "
+                f"along {axis.name}; make another grid with from_edges."
+            )
+
+
+def _bounds(bounds: Values) -> tuple[tuple[float, float], ...]:
+    pairs = np.atleast_2d(check.array("bounds", bounds))
+    if pairs.ndim != 2 or pairs.shape[1] != 2 or not 1 <= len(pairs) <= 3:
+        raise ArgumentError(
+            f"bounds must be one to three (low, high) pairs, such as [(0, 1), (0, 2)]; "
+            f"got {check.show(bounds)}."
+        )
+    for name, (low, high) in zip("xyz", pairs, strict=False):
+        if low >= high:
+            raise ArgumentError(f"bounds of {name} are ({low}, {high}); give them as (low, high).")
+    return tuple((low, high) for low, high in pairs.tolist())
+
+
+@attrs.frozen(slots=False)
+class Grid(StructuredGrid):
+    """A box in one, two or three dimensions, with axes x, y and z.
+
+    Parameters
+    ----------
+    bounds : sequence of (float, float)
+        The ends of each axis.
+    cells : int or sequence of int
+        The number of equal cells, for all axes or for each; at least 2 at degree 1. A field has
+        ``cells * degree + 1`` nodes on an axis, or one fewer if that is periodic.
+    periodic : bool or sequence of bool
+        For all axes or for each.
+    degree : int
+        The degree of the polynomials in each cell, 1 to 64. The error falls as the power
+        ``degree + 1`` of the size of the cells, and for smooth solutions exponentially with the
+        degree.
+
+    Examples
+    --------
+    >>> grid = sd.Grid([(0, 1), (0, 2)], cells=(10, 20), periodic=(False, True))
+    >>> grid.shape, round(grid.integrate(grid.x[0]), 12)
+    ((11, 20), 1.0)
+    """
+
+    bounds: tuple[tuple[float, float], ...] = attrs.field(converter=_bounds)
+    cells: int | Sequence[int] = attrs.field(converter=_fields.wholes)
+    periodic: bool | Sequence[bool] = False
+    degree: int = attrs.field(default=1, kw_only=True, converter=_fields.whole)
+    _breaks: Sequence[tuple[float, ...] | None] = attrs.field(
+        default=(), kw_only=True, alias="_breaks", repr=False
+    )
+
+    @classmethod
+    def from_edges(
+        cls, edges: Sequence[Values], periodic: bool | Sequence[bool] = False, degree: Whole = 1
+    ) -> Self:
+        """Return a box with unequal cells.
+
+        Parameters
+        ----------
+        edges : sequence of array_like
+            For each axis, the increasing ends of its cells, both ends of the axis included.
+        periodic, degree
+            As for `Grid`.
+
+        Examples
+        --------
+        >>> sd.Grid.from_edges([[0, 0.01, 0.1, 1], [0, 2]], degree=4).shape
+        (13, 5)
+        """
+        each = check.entries(edges) or []
+        if each and all(np.isscalar(entry) for entry in each):
+            each = [edges]  # a line
+        if not 1 <= len(each) <= 3:
+            raise ArgumentError(
+                "edges must hold one list of positions for each of one to three axes, such as "
+                f"[[0, 0.1, 1], [0, 1, 2]]; got {check.show(edges)}."
+            )
+        lines = [_edge_list(f"edges[{k}]", line, degree) for k, line in enumerate(each)]
+        bounds, breaks = [line[[0, -1]] for line in lines], tuple(map(_breaks, lines))
+        cells = [len(line) - 1 for line in lines]
+        return cls(bounds, cells, periodic, degree=degree, _breaks=breaks if any(breaks) else ())
+
+    def __attrs_post_init__(self) -> None:
+        flags = self._per_axis("periodic", self.periodic)
+        if not all(isinstance(flag, bool | int | np.bool_) and flag in (0, 1) for flag in flags):
+            raise ArgumentTypeError(
+                f"periodic must be True or False, for all axes or for each; got {self.periodic!r}."
+            )
+        degree = _degree(self.degree)
+        cells = tuple(_cells(n, degree) for n in self._per_axis("cells", self.cells))
+        check.store(self, cells=cells, periodic=tuple(map(bool, flags)), degree=degree)
+        _check_breaks(self.axes)
+        _check_room(self.shape, cells)
+
+    def _per_axis(self, name: str, value: object) -> list[object]:
+        each = check.entries(value)
+        if each is not None and len(each) != len(self.bounds):
+            raise ArgumentError(
+                f"{name} has {len(each)} entries for {len(self.bounds)} axes, {check.show(value)}; "
+                "give one for all, or one for each."
+            )
+        return each or [value] * len(self.bounds)
+
+    @cached_property
+    def axes(self) -> tuple[Axis, ...]:
+        cells, periodic = np.asarray(self.cells).tolist(), np.asarray(self.periodic).tolist()
+        breaks = [*self._breaks, None, None, None]
+        return tuple(
+            Axis("xyz"[k], *ends, cells[k], periodic[k], degree=self.degree, breaks=breaks[k])
+            for k, ends in enumerate(self.bounds)
+        )
+
+
+def box_axes(grid: Grid) -> tuple[Axis, ...]:
+    """Return the axes of the whole of a box, of which a subclass may hold a part."""
+    return cast(tuple[Axis, ...], vars(Grid)["axes"].func(grid))
+
+
+@attrs.frozen(slots=False)
+class RadialGrid(StructuredGrid):
+    """A body in which fields depend on the distance r from the centre alone.
+
+    ``x[0]`` is r, and the only side is ``"r"``. Integrals are over the whole body.
+
+    Parameters
+    ----------
+    radius : float
+        The radius.
+    cells : int
+        The number of equal cells along it; at least 2 at degree 1.
+    dim : int
+        3 for a sphere, 2 for a disc or a unit length of cylinder, 1 for a slab (-radius, radius).
+    degree : int
+        As for `Grid`.
+    """
+
+    radius: float = attrs.field(converter=_fields.real)
+    cells: int = attrs.field(converter=_fields.whole)
+    dim: int = attrs.field(converter=_fields.whole)
+    degree: int = attrs.field(default=1, kw_only=True, converter=_fields.whole)
+    _breaks: tuple[float, ...] | None = attrs.field(
+        default=None, kw_only=True, alias="_breaks", repr=False
+    )
+
+    @classmethod
+    def from_edges(cls, edges: Values, dim: Whole, degree: Whole = 1) -> Self:
+        """Return a body with unequal cells, whose increasing ``edges`` run from 0 to the radius."""
+        each = check.entries(edges)
+        wrapped = each is not None and len(each) == 1 and check.entries(each[0])  # as grid.edges is
+        line = _edge_list("edges", wrapped or edges, degree)
+        if line[0] != 0:
+            raise ArgumentError(f"edges starts at {line[0]}; start it at the centre, 0.")
+        return cls(line[-1], len(line) - 1, dim, degree=degree, _breaks=_breaks(line))
+
+    def __attrs_post_init__(self) -> None:
+        check.store(
+            self,
+            radius=check.positive("radius", self.radius),
+            cells=_cells(self.cells, _degree(self.degree)),
+            degree=_degree(self.degree),
+            dim=check.integer("dim", self.dim, 1),
+        )
+        if self.dim > 3:
+            raise ArgumentError(f"dim must be 1 (slab), 2 (disc) or 3 (sphere), got {self.dim}.")
+        _check_breaks(self.axes)
+        _check_room(self.shape, (self.cells,))
+
+    @cached_property
+    def axes(self) -> tuple[Axis, ...]:
+        surface = (2.0, 2 * math.pi, 4 * math.pi)[self.dim - 1]
+        whole = "r", 0.0, self.radius, self.cells, False, self.dim - 1, surface
+        return (Axis(*whole, degree=self.degree, breaks=self._breaks),)
+
+
+def degree_of(grid: Domain) -> int:
+    """Return the degree of a structured grid, and 1 for any other."""
+    return grid.axes[0].degree if isinstance(grid, StructuredGrid) else 1
+
+
+def regridded(grid: StructuredGrid, edges: Sequence[Array], degree: int) -> Grid | RadialGrid:
+    """Return a grid of the same body with other cells."""
+    if isinstance(grid, RadialGrid):
+        return RadialGrid.from_edges(edges[0], grid.dim, degree)
+    return Grid.from_edges(edges, [axis.periodic for axis in grid.axes], degree)

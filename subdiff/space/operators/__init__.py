@@ -1,0 +1,1 @@
+"""The abstract spatial operator, and the built-in ones."""
