@@ -13,7 +13,7 @@ from subdiff._loop.diagnostics.footprint import check_capacity, keep_heap_warm
 from subdiff._loop.equation.equation import Equation
 from subdiff._loop.run.clock import clock_for
 from subdiff._loop.run.notifier import Notifier
-from subdiff._loop.run.numerics import Integrator
+from subdiff._loop.run.numerics import Numerics
 from subdiff._loop.run.run import Run
 from subdiff._loop.run.trajectory import initial_field, kept_velocity
 from subdiff._types import Array, FilePath, SpaceData, TimeData, Values
@@ -32,7 +32,7 @@ from subdiff.space.operators.base import SpatialOperator
 
 def _march(run: Run) -> Solution:
     """Solve M (Σ_j W_ij z_j + history_i) = A (u + z_i) + F(u + z_i, t_i), step after step."""
-    clock, now, parts = run.clock, run.trajectory, run.integrator
+    clock, now, parts = run.clock, run.trajectory, run.numerics
     memory, solver, estimator, order = (
         parts.memory,
         parts.step_solver,
@@ -226,7 +226,7 @@ class Stepper:
         times = None if save_at is None else check.within_run("save_at", save_at, clock.t_end)
         keep_heap_warm(plan)
         equation = Equation(operator, self.nonlinearity, self.source, caputo.species_orders())
-        integrator = Integrator(equation, caputo, self.solver, self.newton_tol, clock, plan)
+        numerics = Numerics(equation, caputo, self.solver, self.newton_tol, clock, plan)
         names = (field.name for field in attrs.fields(Stepper) if field.name != "observers")
         settings = {name: describe(getattr(self, name)) for name in names}
-        return Run(equation, caputo, clock, integrator, notifier, times, settings)
+        return Run(equation, caputo, clock, numerics, notifier, times, settings)

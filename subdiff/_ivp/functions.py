@@ -22,7 +22,7 @@ _COARSE = 1e-5
 _OUT_OF_DOMAIN = "math domain error", "expected a ", "expected argument value "
 
 
-class Clock:
+class UserTime:
     """Turns the time since the start into the user's, and keeps it on its side of breakpoints."""
 
     def __init__(self, start: float, end: float, breakpoints: Array, rtol: float) -> None:
@@ -59,13 +59,13 @@ class Functions:
         args: tuple[object, ...],
         vectorized: bool,
         y0: Any,
-        clock: Clock,
+        user_time: UserTime,
         names: Names,
         timed: bool,
     ) -> None:
         self._ordered = names.ordered
         self._fun, self._jac, self._args, self._vectorized = fun, jac, args, vectorized
-        self._kind, self._size, self._clock = y0.dtype, len(y0), clock
+        self._kind, self._size, self._user_time = y0.dtype, len(y0), user_time
         self.timed = timed
         self.has_jacobian = jac is not None
         self.evaluations = self.jacobians = 0
@@ -75,7 +75,7 @@ class Functions:
 
     def time(self, s: float) -> float:
         """Return the user's time."""
-        return self._clock(s) if self._clock.start else s
+        return self._user_time(s) if self._user_time.start else s
 
     def theirs(self, y: Array) -> Any:
         """Return values of ours, along the last axis, as a new array of the user's kind."""
@@ -83,9 +83,11 @@ class Functions:
 
     def rates(self, rows: Array, times: Sequence[float]) -> Array:
         """Return fun for each of some rows of y, at its time."""
-        if not (self.timed and self._clock.coarse):
-            return self._defined(rows, [*map(self._clock, times)] if self._clock.start else times)
-        near, far, shares = zip(*map(self._clock.neighbours, times), strict=True)
+        if not (self.timed and self._user_time.coarse):
+            return self._defined(
+                rows, [*map(self._user_time, times)] if self._user_time.start else times
+            )
+        near, far, shares = zip(*map(self._user_time.neighbours, times), strict=True)
         found = self._defined(rows, near)
         return np.asarray(found + np.array(shares)[:, None] * (self._defined(rows, far) - found))
 
@@ -138,7 +140,7 @@ class Functions:
     def dense_jacobians(self, rows: Array, times: Sequence[float]) -> Array:
         """Return it for each of some rows of y, at its time."""
         size = rows.shape[1]
-        if self._constant is None and self._kind.kind != "c" and not self._clock.start:
+        if self._constant is None and self._kind.kind != "c" and not self._user_time.start:
             jac: Any = self._jac
             found = [
                 np.array(self._ordered("jac", jac(t, y, *self._args), 2))

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from subdiff import _checks as check
-from subdiff._ivp.functions import Clock, Functions
+from subdiff._ivp.functions import Functions, UserTime
 from subdiff._ivp.names import Names
 from subdiff._ivp.parts import Components, Field, FieldWithJacobian, SparseField
 from subdiff._ivp.result import DenseOutput, IvpSolution, Recorder
@@ -119,10 +119,10 @@ def solve_ivp(
     breaks = np.unique(
         _inside("breakpoints", check.array("breakpoints", breakpoints).ravel(), start, end)
     )
-    clock = Clock(start, end, breaks[breaks > start], check.real("rtol", rtol) or 1.0)
+    user_time = UserTime(start, end, breaks[breaks > start], check.real("rtol", rtol) or 1.0)
     check.flag_or_none("autonomous", autonomous)
     timed = may_read(fun, 0, *extra) if autonomous is None else not autonomous
-    functions = Functions(fun, jac, extra, vectorized, first, clock, names, timed)
+    functions = Functions(fun, jac, extra, vectorized, first, user_time, names, timed)
     times = None if t_eval is None else _inside("t_eval", t_eval, start, end)
     u0 = first.view(float)[:, None]
     watched = _events(events, extra, functions)
@@ -138,7 +138,7 @@ def solve_ivp(
         end - start,
         rtol,
         _for_parts("atol", atol, first),
-        clock.elapsed[1:],
+        user_time.elapsed[1:],
         max_steps=max_steps,
         longest_step=None
         if max_step is None or max_step == math.inf

@@ -43,7 +43,7 @@ def ahead_of_fronts(problem: Problem, layout: Layout, tolerance: float) -> Layou
         problem.stepper.caputo.species_orders(),
     )
     space, u = equation.space, check.locked(problem.initial(grid.x).copy())
-    tiny = np.abs(u) <= _TINY * space.by_species(space.peaks(u))
+    tiny = np.abs(u) <= _TINY * space.by_species(space.max_norms(u))
     large = np.asarray((~tiny).reshape(-1, *grid.shape).any(axis=0))
     tiny.put(space.fixed, False)
     growth, rate = Growth(equation, problem.stepper.caputo, t_end), 0.0

@@ -29,7 +29,7 @@ _FLOOR = 0.1  # of what the field's own size would give: a smaller value is meas
 
 
 @attrs.frozen(eq=False)
-class Trial:
+class Candidate:
     """A run on one layout; it has no solution if it failed or was given up."""
 
     layout: Layout
@@ -82,7 +82,7 @@ class Outputs:
         early = np.geomspace(start, self._t_end, 2 + int(np.log2(self._t_end / start)))
         return np.unique(np.concatenate([even[even > start], early, self._recorded]))
 
-    def difference(self, fine: Trial, coarse: Trial) -> Difference:
+    def difference(self, fine: Candidate, coarse: Candidate) -> Difference:
         """Compare a run with one of lower degree, which has taken the same steps."""
         if fine.solution is None or coarse.solution is None:
             return Difference(np.inf, "a run that failed", {})
@@ -107,8 +107,8 @@ class Outputs:
             found.append((float(error), f"the times of {event.name!r}"))
         return Difference(*max(found), entries)
 
-    def _of_fields(self, fine: Trial, coarse: Trial) -> tuple[float, str]:
-        axes, others = (trial.layout.grid().axes for trial in (fine, coarse))
+    def _of_fields(self, fine: Candidate, coarse: Candidate) -> tuple[float, str]:
+        axes, others = (candidate.layout.grid().axes for candidate in (fine, coarse))
         nodes = [a.nodes()[~fine.layout.in_gaps(k, a.nodes())] for k, a in enumerate(axes)]
         kept: Any = np.ix_(*(~fine.layout.in_gaps(k, a.nodes()) for k, a in enumerate(axes)))
         worst = 0.0, ""
@@ -125,7 +125,7 @@ class Outputs:
 
 
 def _of_series(
-    recorder: Probes | Integral | Flux, fine: Trial, ours: TimeSeries, theirs: TimeSeries
+    recorder: Probes | Integral | Flux, fine: Candidate, ours: TimeSeries, theirs: TimeSeries
 ) -> tuple[Array, Array]:
     """Return the times that two series share, and their relative difference at each."""
     times, i, j = np.intersect1d(ours.t, theirs.t, return_indices=True)

@@ -208,12 +208,12 @@ class Problem:
         """Whether a species does not move, and so keeps the jumps that it is given."""
         equation = Equation(self.stepper.operator, None, None)
         space, t = equation.space, float(self.stepper.mesh.times[-1]) * _ODD_SHARE
-        sizes = space.by_species(space.peaks(self._first))
+        sizes = space.by_species(space.max_norms(self._first))
         with suppress(Exception), np.errstate(all="ignore"):
             trial = check.locked(
                 self._first + np.where(sizes, sizes, 1) * (2 + space.scattered) / 100
             )
-            return not space.peaks(equation.transport(trial, t)).all()
+            return not space.max_norms(equation.transport(trial, t)).all()
         return False
 
     def _curved(self, data: Profile) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 
 from subdiff._checks import TINY
 from subdiff._search.layout import Layout
-from subdiff._search.watch import Watch, tails
+from subdiff._search.watch import Watch, truncations
 from subdiff._types import Array
 
 HIGHEST_DEGREE = 24  # beyond it, more cells cost less
@@ -21,13 +21,13 @@ _RISE = 1.5  # the most that the degree is multiplied by at once, as far as its 
 _SLOWEST, _SLOW = 0.95, 0.5  # decay for each degree: the most that is believed, and that of a layer
 _AGREE, _DISAGREE = 0.9, 0.6  # what is left of a sum of coefficients with the signs of each end
 _MOST_PIECES, _MOST_LAYERS = (8, 4, 3), 4  # of one cell in one go, the former by dimension
-# A cell with a larger tail than the first makes its neighbours ring, up to the second share of it.
-# In a box, where cells are dear, these wait for the next look.
+# A cell with a larger truncation than the first makes its neighbours ring, up to the second share
+# of it. In a box, where cells are dear, these wait for the next look.
 _RINGING, _ECHO = 0.02, 0.01
 _RESERVE = 1.1  # on the number of pieces, as another round costs more than a few nodes
 # Cells shrink by the first factor towards a layer, and by the second towards a weak singularity,
-# which has a smaller tail than this. Its error is taken to fall as the square of the cell, as it
-# does at the corner of a box.
+# which has a smaller truncation than this. Its error is taken to fall as the square of the cell, as
+# it does at the corner of a box.
 _TO_LAYER, _TO_CORNER, _WEAK = 3.0, 5.0, 1e-4
 _MOST_TO_SKIN = 6  # cuts in one go towards a hidden layer, whose width is a rough guess
 _RESOLVED = 0.28  # times the degree: the half-width of a cell that resolves e^-x, to its digits
@@ -43,9 +43,11 @@ def refined(layout: Layout, watch: Watch, goal: float) -> Layout | None:
         for each in zip(layout.edges, watch.heights, watch.thinness, strict=True)
     ]
     finer = layout.cut_at(cuts)
-    if finer.exceeds(layout) and finer.fits:  # these come first, as the tails may only echo them
+    if (
+        finer.exceeds(layout) and finer.fits
+    ):  # these come first, as the truncations may only echo them
         return finer
-    return _by_tails(layout, watch.spectra, goal)
+    return _by_truncations(layout, watch.spectra, goal)
 
 
 def _to_skins(edges: Array, heights: Array, thinness: Array, goal: float) -> list[float]:
@@ -58,8 +60,8 @@ def _to_skins(edges: Array, heights: Array, thinness: Array, goal: float) -> lis
     return cuts
 
 
-def _by_tails(layout: Layout, spectra: list[Array], goal: float) -> Layout | None:
-    worst = max(tails(each).max() for each in spectra)
+def _by_truncations(layout: Layout, spectra: list[Array], goal: float) -> Layout | None:
+    worst = max(truncations(each).max() for each in spectra)
     if worst > _RINGING:  # then the others may only echo it
         goal = max(goal, _ECHO * worst) if len(spectra) > 1 else goal
     while goal < worst:
@@ -83,10 +85,10 @@ def _decay(spectrum: Array) -> float:
 def _raised(layout: Layout, spectra: list[Array], goal: float) -> Layout | None:
     """Return the layout with a higher degree, if most cells need it and that is enough for all."""
     cells = np.concatenate(spectra)
-    rough = cells[tails(cells) > goal]
+    rough = cells[truncations(cells) > goal]
     rise = max(
-        math.log(goal / tail) / math.log(_decay(spectrum))
-        for spectrum, tail in zip(rough, tails(rough), strict=True)
+        math.log(goal / truncation) / math.log(_decay(spectrum))
+        for spectrum, truncation in zip(rough, truncations(rough), strict=True)
     )
     degree = layout.degree + 2 * math.ceil(_RESERVE * rise / 2)
     if 2 * len(rough) < len(cells) or degree > min(_RISE * layout.degree, HIGHEST_DEGREE):
@@ -97,7 +99,7 @@ def _raised(layout: Layout, spectra: list[Array], goal: float) -> Layout | None:
 
 def _cuts(layout: Layout, k: int, spectra: Array, goal: float) -> list[float]:
     edges, cuts = layout.edges[k], []
-    for cell in np.flatnonzero(tails(spectra) > goal):
+    for cell in np.flatnonzero(truncations(spectra) > goal):
         shares = _shares(spectra[cell], goal, _MOST_PIECES[len(layout.edges) - 1])
         cuts += (edges[cell] + (edges[cell + 1] - edges[cell]) * shares).tolist()
     return cuts
@@ -105,23 +107,27 @@ def _cuts(layout: Layout, k: int, spectra: Array, goal: float) -> list[float]:
 
 def _shares(spectrum: Array, goal: float, most: int) -> Array:
     """Return where to cut a cell, from 0 to 1."""
-    degree, decay, tail = len(spectrum) - 1, _decay(spectrum), float(tails(spectrum[None])[0])
+    degree, decay, truncation = (
+        len(spectrum) - 1,
+        _decay(spectrum),
+        float(truncations(spectrum[None])[0]),
+    )
     last = spectrum[max(degree // 2, 2) :]
     lower, upper = (abs(last @ s ** np.arange(len(last))) / np.abs(last).sum() for s in (-1.0, 1.0))
     both = min(lower, upper) > _AGREE and decay > _SLOW
     if both or (max(lower, upper) > _AGREE and min(lower, upper) < _DISAGREE):
-        layers = _layers(spectrum, tail, goal)
+        layers = _layers(spectrum, truncation, goal)
         return np.append(layers, 1 - layers) if both else layers if lower > upper else 1 - layers
     # A pole at the distance d from a cell of width h makes 1/decay - decay equal to 4 d/h.
-    needed = decay * (goal / tail) ** (1 / (degree - 1))
+    needed = decay * (goal / truncation) ** (1 / (degree - 1))
     pieces = min(math.ceil(_RESERVE * (1 / needed - needed) / (1 / decay - decay)), most)
     return np.arange(1, pieces) / pieces
 
 
-def _layers(spectrum: Array, tail: float, goal: float) -> Array:
+def _layers(spectrum: Array, truncation: float, goal: float) -> Array:
     """Return cuts that crowd to 0: as many as a corner needs, or a layer if that needs fewer."""
-    degree, ratio = len(spectrum) - 1, _TO_CORNER if tail < _WEAK else _TO_LAYER
-    count = math.log(tail / goal) / 2
+    degree, ratio = len(spectrum) - 1, _TO_CORNER if truncation < _WEAK else _TO_LAYER
+    count = math.log(truncation / goal) / 2
     # The coefficients of e^-x on a cell of half-width z fall as (2j + 1) e^(-j²/2z).
     sizes = np.abs(spectrum) / (2 * np.arange(degree + 1) + 1)
     early, late = max(degree // 2 - 1, 2), degree - 1

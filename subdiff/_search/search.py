@@ -20,7 +20,7 @@ import numpy as np
 from subdiff._output import checkpoint
 from subdiff._search.invasion import ahead_of_fronts
 from subdiff._search.layout import Layout
-from subdiff._search.outputs import Difference, Outputs, Trial, trimmed
+from subdiff._search.outputs import Candidate, Difference, Outputs, trimmed
 from subdiff._search.problem import Problem
 from subdiff._search.refinement import HIGHEST_DEGREE, refined
 from subdiff._search.start import Survey
@@ -37,11 +37,11 @@ from subdiff.stepper import Stepper
 
 logger = logging.getLogger("subdiff")
 
-_GOAL = 0.3  # of the tolerance, for the tails
-_LEAST_GOAL = 3e-14  # below it, tails are rounding
-_PROMISING = 30.0  # a run whose tails are within so many times the goal is worth comparing
-_HOPELESS = 0.05  # a run with larger tails is given up, as it can take long to go wrong
-_SKETCHY = 1e-5  # smaller tails at a corner may come from a sketch's own error in time
+_GOAL = 0.3  # of the tolerance, for the truncations
+_LEAST_GOAL = 3e-14  # below it, truncations are rounding
+_PROMISING = 30.0  # a run whose truncations are within so many times the goal is worth comparing
+_HOPELESS = 0.05  # a run with larger truncations is given up, as it can take long to go wrong
+_SKETCHY = 1e-5  # smaller truncations at a corner may come from a sketch's own error in time
 _SKETCH_NEWTON = 1e-6
 # What is left of terms that cancel: in a run, and in a sketch, which trusts a differenced Jacobian.
 _NOISE, _SKETCH_NOISE = 1e-12, 1e-8
@@ -139,30 +139,32 @@ class Search:
 
     def run(self) -> Solution:
         """Return the solution, with its estimate."""
-        trial, difference, held = self._surveyed()
-        solution = trial.solution
+        candidate, difference, held = self._surveyed()
+        solution = candidate.solution
         if solution is not None and self._outputs.only_recorders:
             _release(held)
         else:
             with _without_grid_warnings():
-                stepper, u0, du0 = self._problem.on(trial.layout.grid())
+                stepper, u0, du0 = self._problem.on(candidate.layout.grid())
                 observers = [*stepper.observers, Verdict(difference, self._outputs.times)]
                 solution = attrs.evolve(stepper, observers=observers).run(u0, self._save_at, du0)
         remedy = (
             "The solution may jump there, or have a layer that cells within the limit of "
-            f"{trial.layout.most_nodes:,} nodes cannot follow. Loosen space_rtol, smooth the data, "
+            f"{candidate.layout.most_nodes:,} nodes cannot follow. Loosen space_rtol, smooth the data, "
             "or ask for later times."
         )
-        return _judged(solution, trial.stepper, difference, self._tolerance, remedy)
+        return _judged(solution, candidate.stepper, difference, self._tolerance, remedy)
 
-    def _surveyed(self) -> tuple[Trial, Difference, list[Held]]:
+    def _surveyed(self) -> tuple[Candidate, Difference, list[Held]]:
         """Return the `_best` run; start anew whenever one comes by terms that its cells miss."""
         with held_warnings():
             survey = Survey(self._problem, self._tolerance)
 
-        def overlooked(trial: Trial, pulses: bool) -> bool:
+        def overlooked(candidate: Candidate, pulses: bool) -> bool:
             with held_warnings():
-                return survey.overlooked(trial.layout, np.array(trial.watch.extremes), pulses)
+                return survey.overlooked(
+                    candidate.layout, np.array(candidate.watch.extremes), pulses
+                )
 
         for starts_left in reversed(range(_STARTS)):
             self._goal, self._caution = _GOAL * self._tolerance, 0
@@ -171,15 +173,15 @@ class Search:
                 layout, sketch = self._sketched(layout)
             if starts_left and overlooked(sketch, pulses=False):
                 continue
-            trial, difference, held = self._best(layout)
-            if not overlooked(trial, pulses=True):
-                return trial, difference, held
+            candidate, difference, held = self._best(layout)
+            if not overlooked(candidate, pulses=True):
+                return candidate, difference, held
         place = "terms whose features in x change with u"
-        return trial, attrs.evolve(difference, size=math.inf, place=place), held
+        return candidate, attrs.evolve(difference, size=math.inf, place=place), held
 
     def _try(
         self, layout: Layout, hopeless: float, save_at: Values | None, **changes: Any
-    ) -> Trial:
+    ) -> Candidate:
         outputs, solution = self._outputs, None
         stepper, u0, du0 = self._problem.on(layout.grid())
         looks = Looks(outputs.asked, outputs.glances(self._caution), hopeless)
@@ -190,7 +192,7 @@ class Search:
         with suppress(StepError):
             solution = attrs.evolve(stepper, observers=observers, **changes).run(u0, save_at, du0)
         logger.debug(
-            "space_rtol: %s with %s cells of degree %d has tails of %.1e after %d steps",
+            "space_rtol: %s with %s cells of degree %d has truncations of %.1e after %d steps",
             "a sketch" if sketch else "a run",
             [len(edges) - 1 for edges in layout.edges],
             layout.degree,
@@ -201,9 +203,9 @@ class Search:
             self._expected = watch.sizes.largest
             if watch.sizes.misled:
                 return self._try(layout, hopeless, save_at, **changes)
-        return Trial(layout, stepper, watch, None if watch.gave_up else solution)
+        return Candidate(layout, stepper, watch, None if watch.gave_up else solution)
 
-    def _sketched(self, layout: Layout) -> tuple[Layout, Trial]:
+    def _sketched(self, layout: Layout) -> tuple[Layout, Candidate]:
         """Refine for as long as sketches show where, and return the last of them too."""
         stepper = self._problem.stepper
         steps = _SKETCH_STEPS if self._problem.linear else _SKETCH_STEPS_REACTING
@@ -212,66 +214,79 @@ class Search:
         newton_tol = _SKETCH_NEWTON if self._problem.nonlinear_transport else None
         for _ in range(_SKETCHES):
             mesh = sketch_mesh(stepper.mesh.times, self._outputs.first, steps)
-            trial = self._try(
+            candidate = self._try(
                 layout, math.inf, None, mesh=mesh, caputo=self._sketcher, newton_tol=newton_tol
             )
-            if finer := refined(layout, trial.watch, goal):
+            if finer := refined(layout, candidate.watch, goal):
                 layout = finer
-                if trial.solution is not None and _promising(trial.watch, goal):
+                if candidate.solution is not None and _promising(candidate.watch, goal):
                     break
-            elif trial.solution is not None or (steps := 4 * steps) > _MOST_SKETCH_STEPS:
+            elif candidate.solution is not None or (steps := 4 * steps) > _MOST_SKETCH_STEPS:
                 break
-        return layout, trial
+        return layout, candidate
 
-    def _best(self, layout: Layout) -> tuple[Trial, Difference, list[Held]]:
+    def _best(self, layout: Layout) -> tuple[Candidate, Difference, list[Held]]:
         """Return the best real run, its estimate, and the warnings that it gave."""
-        results: list[tuple[Trial, Difference, list[Held]]] = []
+        results: list[tuple[Candidate, Difference, list[Held]]] = []
         failures, idle, hopeless = 0, 0, _HOPELESS
         for rounds_left in reversed(range(_ROUNDS)):
             with held_warnings() as held:
-                trial = self._try(layout, hopeless if rounds_left else math.inf, self._save_at)
-            watch = trial.watch
+                candidate = self._try(layout, hopeless if rounds_left else math.inf, self._save_at)
+            watch = candidate.watch
             finer = refined(layout, watch, self._goal) if rounds_left else None
-            given_up = trial.solution is None and watch.roughness > hopeless
-            failures += trial.solution is None and not given_up
+            given_up = candidate.solution is None and watch.roughness > hopeless
+            failures += candidate.solution is None and not given_up
             if given_up and finer is None and rounds_left:
                 hopeless = math.inf  # as good as it gets: see it through
                 continue
-            if trial.solution is None and finer is None and rounds_left and layout.halved().fits:
+            if (
+                candidate.solution is None
+                and finer is None
+                and rounds_left
+                and layout.halved().fits
+            ):
                 finer = layout.halved()  # it has gone wrong where nobody looked
-            rough = trial.solution is None or not _promising(watch, self._goal)
+            rough = candidate.solution is None or not _promising(watch, self._goal)
             if rough and finer is not None and failures < _FAILURES:
                 layout = finer
                 continue
-            difference = self._compared(trial)
+            difference = self._compared(candidate)
             best = min((found.size for _, found, _ in results), default=math.inf)
             idle += not difference.size < best / 2
-            results = [min([*results, (trial, difference, held)], key=lambda r: r[1].size)]
-            if difference.size <= self._tolerance or trial.solution is None or idle == _PATIENCE:
+            results = [min([*results, (candidate, difference, held)], key=lambda r: r[1].size)]
+            if (
+                difference.size <= self._tolerance
+                or candidate.solution is None
+                or idle == _PATIENCE
+            ):
                 break
-            if (rough and finer is None) or not (finer := self._beyond_tails(trial, difference)):
+            if (rough and finer is None) or not (
+                finer := self._beyond_truncations(candidate, difference)
+            ):
                 break
             layout = finer
         return results[0]
 
-    def _compared(self, trial: Trial) -> Difference:
-        lower = trial
-        if trial.solution is not None:
-            mesh = Replay(trial.solution.times, trial.stepper.mesh)
+    def _compared(self, candidate: Candidate) -> Difference:
+        lower = candidate
+        if candidate.solution is not None:
+            mesh = Replay(candidate.solution.times, candidate.stepper.mesh)
             with held_warnings():
-                layout = attrs.evolve(trial.layout, degree=trial.layout.degree - 2)
-                lower = self._try(layout, math.inf, None, mesh=mesh, caputo=trial.stepper.caputo)
-        difference = self._outputs.difference(trial, lower)
-        if trial.watch.hidden > difference.size:  # both grids miss that, and so agree
+                layout = attrs.evolve(candidate.layout, degree=candidate.layout.degree - 2)
+                lower = self._try(
+                    layout, math.inf, None, mesh=mesh, caputo=candidate.stepper.caputo
+                )
+        difference = self._outputs.difference(candidate, lower)
+        if candidate.watch.hidden > difference.size:  # both grids miss that, and so agree
             difference = Difference(
-                trial.watch.hidden, trial.watch.hiding_place(), difference.entries
+                candidate.watch.hidden, candidate.watch.hiding_place(), difference.entries
             )
         logger.debug("space_rtol: the estimate is %.1e, in %s", difference.size, difference.place)
         return difference
 
-    def _beyond_tails(self, trial: Trial, difference: Difference) -> Layout | None:
-        """Refine a layout whose error is larger than its tails have shown."""
-        layout, watch = trial.layout, trial.watch
+    def _beyond_truncations(self, candidate: Candidate, difference: Difference) -> Layout | None:
+        """Refine a layout whose error is larger than its truncations have shown."""
+        layout, watch = candidate.layout, candidate.watch
         shortfall = min(difference.size / self._tolerance, 1 / _LEAST_GOAL)
         self._goal = max(min(self._goal, watch.roughness * _GOAL / shortfall), _LEAST_GOAL)
         self._caution += 1

@@ -38,11 +38,11 @@ class Sizes:
 
     def begin(self, u: Array) -> None:
         """Take in the initial field."""
-        self._from_zero = self._space.peaks(u) == 0
+        self._from_zero = self._space.max_norms(u) == 0
 
     def note_look(self, u: Array, t: float, rates: Array) -> None:
         """Take in a field whose cells are about to be judged; ``rates`` are those of its age."""
-        largest = np.maximum(self.largest, self._space.peaks(u))
+        largest = np.maximum(self.largest, self._space.max_norms(u))
         self._first_seen = np.minimum(self._first_seen, np.where(largest > 0, largest, np.inf))
         if self._space.count > 1 and self._from_zero.any():
             fed = fed_sizes(self._space, self._equation.linearized(u, t), largest, rates, rates)
@@ -50,13 +50,13 @@ class Sizes:
 
     def of(self, u: Array, t: float) -> Array:
         """Return the size against which each species of a field is measured."""
-        peaks = self._space.peaks(u)
-        self.largest = np.maximum(self.largest, peaks)
+        norms = self._space.max_norms(u)
+        self.largest = np.maximum(self.largest, norms)
         self._late |= (self.largest == 0) & (t > 0)
         # A step that was tried into a pulse leaves rounding in the shorter one that ends before it.
         waiting = self._late & (self.largest <= _ROUNDING * self._expected)
         floor = np.where(waiting, self._expected, self._share * self._fed * self._from_zero)
-        return np.asarray(peaks + np.maximum(_FOLLOWED * self.largest, floor) + TINY)
+        return np.asarray(norms + np.maximum(_FOLLOWED * self.largest, floor) + TINY)
 
     @property
     def doubtful(self) -> bool:

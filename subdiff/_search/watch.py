@@ -73,8 +73,8 @@ class Watch(Observer):
 
     @property
     def roughness(self) -> float:
-        """The largest tail of any cell, or the highest layer that one has hidden."""
-        return max(self.hidden, *(float(tails(spectra).max()) for spectra in self.spectra))
+        """The largest truncation of any cell, or the highest layer that one has hidden."""
+        return max(self.hidden, *(float(truncations(spectra).max()) for spectra in self.spectra))
 
     @property
     def hidden(self) -> float:
@@ -140,8 +140,8 @@ class Watch(Observer):
         u = u / scale.reshape(-1, *[1] * len(self._axes))
         for k, (axis, kept) in enumerate(zip(self._axes, self.spectra, strict=True)):
             spectra = axis.spectra(u, k + 1)
-            roughest = spectra[np.arange(axis.cells), :, tails(spectra).argmax(axis=1)]
-            worse = self._counts[k] & (tails(roughest) > tails(kept))
+            roughest = spectra[np.arange(axis.cells), :, truncations(spectra).argmax(axis=1)]
+            worse = self._counts[k] & (truncations(roughest) > truncations(kept))
             kept[worse] = roughest[worse]
         return scale
 
@@ -160,6 +160,6 @@ def _just_before(t: float) -> float:
     return math.nextafter(t, 0)
 
 
-def tails(spectra: Array) -> Array:
+def truncations(spectra: Array) -> Array:
     """Return what a cell would lose with two degrees fewer; degrees are on the second axis."""
     return np.abs(spectra[:, -1]) + np.abs(spectra[:, -2])

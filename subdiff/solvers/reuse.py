@@ -31,7 +31,7 @@ from subdiff.space.discrete.discretization import Discretization
 from subdiff.space.grids.structured import StructuredGrid, degree_of, regridded
 from subdiff.space.operators.base import SpatialOperator
 
-Inverse = Callable[[Vector], Vector]
+Preconditioner = Callable[[Vector], Vector]
 
 _RENEWAL_COST = 30  # iterations that take as long as a factorisation or a multigrid set-up
 _DRIFT = 10.0  # the factor by which the shift may move before an old preconditioner is not tried
@@ -47,18 +47,18 @@ class _Reusing(LinearSolver):
     """
 
     @abstractmethod
-    def _prepare(self, system: ShiftedSystem) -> Inverse:
+    def _prepare(self, system: ShiftedSystem) -> Preconditioner:
         """Return the preconditioner."""
 
     @abstractmethod
     def _attempt(
-        self, system: ShiftedSystem, rhs: Vector, basis: ShiftedSystem, inverse: Inverse
+        self, system: ShiftedSystem, rhs: Vector, basis: ShiftedSystem, inverse: Preconditioner
     ) -> Vector | None:
         """Solve with the preconditioner that was made for ``basis``, or give up."""
 
     def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
         notes, name = system.notes, f"{type(self).__name__}/{system.stage}{rhs.dtype.kind}"
-        kept: list[tuple[ShiftedSystem, Inverse]] = system.cache(name, list)
+        kept: list[tuple[ShiftedSystem, Preconditioner]] = system.cache(name, list)
         spent, solves, last = notes.get(f"{name}/cost", (0.0, 0.0, 1.0))
         for renew in (last * solves >= spent, True):
             if renew:
@@ -109,11 +109,11 @@ class ReusedLU(_Reusing):
             return None
         return systems[0].cache(KeptFactors, KeptFactors).inverse(systems)
 
-    def _prepare(self, system: ShiftedSystem) -> Inverse:
+    def _prepare(self, system: ShiftedSystem) -> Preconditioner:
         return factorize(system)
 
     def _attempt(
-        self, system: ShiftedSystem, rhs: Vector, basis: ShiftedSystem, inverse: Inverse
+        self, system: ShiftedSystem, rhs: Vector, basis: ShiftedSystem, inverse: Preconditioner
     ) -> Vector | None:
         if same_matrix(system, basis):
             system.count(iterations=1)
@@ -159,7 +159,7 @@ class Multigrid(_Reusing):
         with needs_extra("amg", "Multigrid"):
             import pyamg  # noqa: F401
 
-    def _prepare(self, system: ShiftedSystem) -> Inverse:
+    def _prepare(self, system: ShiftedSystem) -> Preconditioner:
         import pyamg
 
         system.count(factorizations=1)
@@ -182,7 +182,7 @@ class Multigrid(_Reusing):
         return partial(by_parts, lambda rhs: cycle((rows * rhs).ravel()).reshape(rhs.shape))
 
     def _attempt(
-        self, system: ShiftedSystem, rhs: Vector, basis: ShiftedSystem, inverse: Inverse
+        self, system: ShiftedSystem, rhs: Vector, basis: ShiftedSystem, inverse: Preconditioner
     ) -> Vector | None:
         first = inverse(rhs)
         return iterate(

@@ -35,7 +35,7 @@ def has_mean(space: Discretization) -> bool:
             part = apply_along(square_matrix("axis_matrices()", matrix, None), field, k)
             error -= np.multiply.outer(mean.weights[k, :, j], part)
     error.put(space.fixed, 0.0)
-    if (space.peaks(error) <= _ROUNDING * space.peaks(image)).all():
+    if (space.max_norms(error) <= _ROUNDING * space.max_norms(image)).all():
         return True
     logger.info("%s.mean_diffusion() is not A, and is not used", type(space.operator).__name__)
     return False

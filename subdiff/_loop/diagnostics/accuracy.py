@@ -57,18 +57,20 @@ class AccuracyWatch:
     def begin(self, u: Array) -> None:
         """Note the range of the first field: what is left of its roughness later is no layer."""
         self._extent = self._space.extents(u)
-        if self._equation.nonlinear is not None and not self._space.lone:
+        if self._equation.nonlinear is not None and not self._space.is_ode:
             self._places = near_jumps(self._space, u)
 
     def note_error(self, step: Step, errors: Array) -> None:
         """Take in the global error of each species at the end of a step."""
         if self._lost:
             return
-        t, peaks = step.attempt.t_next, self._space.peaks(step.u_next)
+        t, norms = step.attempt.t_next, self._space.max_norms(step.u_next)
         if self._equation.swings:
-            peaks = np.maximum(peaks, _SWING * self._space.peaks(step.attempt.u + step.increments))
-        allowed, sizes = self._tolerances.attainable(peaks), self._tolerances.scales
-        self._dipped |= bool((allowed > _DIP * self._tolerances.rtol * peaks + TINY).any())
+            norms = np.maximum(
+                norms, _SWING * self._space.max_norms(step.attempt.u + step.increments)
+            )
+        allowed, sizes = self._tolerances.attainable(norms), self._tolerances.scales
+        self._dipped |= bool((allowed > _DIP * self._tolerances.rtol * norms + TINY).any())
         ratios = np.nan_to_num(errors / allowed, nan=math.inf)
         k = ratios.argmax()
         self._present = _Error(float(ratios[k]), float(errors[k]), t)
@@ -105,7 +107,7 @@ class AccuracyWatch:
         """
         new_step = start != self._last_start
         self._last_start = start
-        if self._layer_seen or t == 0 or self._space.lone:
+        if self._layer_seen or t == 0 or self._space.is_ode:
             return
         found = None
         extent = np.maximum(self._extent, _NOISE_OF_FED * self._tolerances.fed)

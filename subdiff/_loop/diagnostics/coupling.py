@@ -16,7 +16,7 @@ def warn_of_coupling(
 ) -> None:
     """Warn if f couples nodes at the first or the last time, and the result would suffer."""
     term, grid, anywhere = equation.nonlinearity, equation.operator.grid, equation.space.comm.max
-    if term is None or equation.space.lone:
+    if term is None or equation.space.is_ode:
         return
     labelled = anywhere(is_labelled(term.value(u, grid.x, times[0])))
     if not (linearized or labelled):  # an iteration that converges makes up for the derivative

@@ -36,7 +36,7 @@ _ROUNDING = 1e-10  # of u: differences below this are the noise of a uniform fie
 
 def _wiggles(space: Discretization, u: Array, extent: Array) -> Array | None:
     """Return the height of the zigzags that polynomials make beside a layer that they miss."""
-    least = space.by_species(_WIGGLE * extent + _ROUNDING * space.peaks(u))
+    least = space.by_species(_WIGGLE * extent + _ROUNDING * space.max_norms(u))
     for k in range(u.ndim - len(space.grid.shape), u.ndim):
         rises = np.diff(u, axis=k)
         if rises.shape[k] >= _TURNS and (np.abs(rises) > least).any():
@@ -112,7 +112,7 @@ def hidden_layer(
         top, bottom = u, -u
         for _ in range(axes[k].degree + 2):  # as far as the spike in A u reaches
             top, bottom = space.neighbour_max(top), space.neighbour_max(bottom)
-        nearby = top + bottom + space.by_species(_ROUNDING * space.peaks(u))
+        nearby = top + bottom + space.by_species(_ROUNDING * space.max_norms(u))
         high &= skin.drop > _FED * skins.lines(nearby, k)[ends.nodes]
         if equation.nonlinear is not None:  # a front that meets no resistance is thin by nature
             ours = skins.lines(skins.capacities, k)
@@ -126,15 +126,15 @@ def _jump(equation: Equation, u: Array, t: float, extent: Array) -> Array | None
     """Do `thin_layer` for one that the grid shows as a jump."""
     space = equation.space
     above = space.neighbour_max(u) - u
-    least = _JUMP * extent + _ROUNDING * space.peaks(u)
+    least = _JUMP * extent + _ROUNDING * space.max_norms(u)
     if degree_of(space.grid) > 1 and (wiggles := _wiggles(space, u, extent)) is not None:
         return wiggles
-    if not (space.peaks(above) > least).any():
+    if not (space.max_norms(above) > least).any():
         return None
     below = space.neighbour_max(-u) + u
     change = np.maximum(above, below)
     steep = change > space.by_species(least)
-    flat = change < _JUMP * space.by_species(space.peaks(change))
+    flat = change < _JUMP * space.by_species(space.max_norms(change))
     steep &= space.by_species(space.means(flat)) >= _FLAT_SHARE
     ends = steep & (change >= space.neighbour_max(change))
     isolated = ends & (-_DECAY * space.neighbour_max(-change) < change)

@@ -159,7 +159,7 @@ class Skins:
         rate = equation.residual(u, t, np.zeros(u.shape), transport)
         uptake = own_rates(space, jacobian.values)
         production = uptake - own_rates(space, reaction.values)
-        sizes = space.peaks(u)
+        sizes = space.max_norms(u)
         passing = [self._passing(tangent, sizes, k) for k in range(len(self._axes))]
         found = []
         for k, (axis, ends) in enumerate(zip(self._axes, self.ends, strict=True)):

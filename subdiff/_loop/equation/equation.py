@@ -19,7 +19,7 @@ from subdiff.nonlinearities.base import Nonlinearity
 from subdiff.nonlinearities.differences import Function, by_differences
 from subdiff.nonlinearities.standard import depends_on_position, is_differenced
 from subdiff.nonlinearities.terms import evaluate
-from subdiff.space.data.interfaces import Seams, inner_edges
+from subdiff.space.data.interfaces import Interfaces, inner_edges
 from subdiff.space.discrete.discretization import Discretization
 from subdiff.space.grids.structured import StructuredGrid
 from subdiff.space.operators.base import SpatialOperator, species_shape
@@ -81,7 +81,7 @@ class Equation:
         self.orders: Array = np.resize(np.array(orders, float), space.count)
         self.algebraic: Mask = self.orders == 0
         self.waves = max(orders) > 1
-        self.swings = space.lone or self.waves
+        self.swings = space.is_ode or self.waves
         several = space.count > 1 and (form is operator or self.waves)
         self.coupled = bool(self.algebraic.any()) or several
         self._differenced = nonlinearity is not None and is_differenced(nonlinearity)
@@ -97,8 +97,10 @@ class Equation:
             if nonlinearity is not None and depends_on_position(nonlinearity)
             else []
         )
-        self._seams = Seams(axes, across, self._x)
-        self._source_seams = Seams(axes, inner_edges(axes) * _data.varies(source), self._x)
+        self._interfaces = Interfaces(axes, across, self._x)
+        self._source_interfaces = Interfaces(
+            axes, inner_edges(axes) * _data.varies(source), self._x
+        )
         own = getattr(type(nonlinearity), "value_each", Nonlinearity.value_each)
         self.in_batches = own is not Nonlinearity.value_each and capacities is None and not across
         self._steady_source = None if source is None or _data.varies(source) else self._g(0.0)
@@ -125,9 +127,9 @@ class Equation:
             self.timed_transport = changes_with(partial(self.transport, u), times)
         axes = grid.axes if isinstance(grid, StructuredGrid) else ()
         if self.nonlinearity is not None and (across := inner_edges(axes)):
-            seams = Seams(axes, across, self._x)
-            if changes_with(lambda s: s.mean(self._f, u, times[0]), [self._seams, seams]):
-                self._seams = seams
+            interfaces = Interfaces(axes, across, self._x)
+            if changes_with(lambda s: s.mean(self._f, u, times[0]), [self._interfaces, interfaces]):
+                self._interfaces = interfaces
                 self.in_batches = False
 
     def f(self, u: Array, t: float) -> Array | float:
@@ -138,7 +140,7 @@ class Equation:
             self._known = None
             if known[0] is u and known[1] == t:
                 return known[2]
-        f = self._seams.mean(self._f, u, t)
+        f = self._interfaces.mean(self._f, u, t)
         return f if self._shares is None else f * self._shares
 
     def f_each(self, fields: Array, times: Sequence[float]) -> Array:
@@ -165,7 +167,7 @@ class Equation:
         return check.field("source", value, self._shape, self._lead)
 
     def _g(self, t: float) -> Array:
-        g = self._source_seams.mean(self.source_at, t)
+        g = self._source_interfaces.mean(self.source_at, t)
         return g if self._shares is None else g * self._shares
 
     def g(self, t: float) -> Array:
@@ -181,7 +183,7 @@ class Equation:
             df = by_differences(cast(Function, partial(self.f, t=t)), u, value, bool(self._lead))
             self._known = u, t, value
             return df
-        df = self._seams.mean(self._derivative, u, t)
+        df = self._interfaces.mean(self._derivative, u, t)
         if self._shares is None:
             return df
         return df * (self._shares[:, None] if self._lead else self._shares)

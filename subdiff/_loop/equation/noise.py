@@ -38,15 +38,15 @@ def noise(equation: Equation, u: Array, t: float, reach: float, later: float) ->
     except (StepError, ArithmeticError, ValueError):  # the run may never come to these values
         return np.zeros(equation.space.count)
     typical = np.median(np.abs(np.diff(samples, _ORDER, axis=0)), axis=0)
-    return equation.space.peaks(typical) / math.sqrt(math.comb(2 * _ORDER, _ORDER))
+    return equation.space.max_norms(typical) / math.sqrt(math.comb(2 * _ORDER, _ORDER))
 
 
 def stiffness_of_species(equation: Equation, jacobian: Jacobian) -> Array:
     """Return for each species the fastest rate at which it damps its own errors."""
     space = jacobian.transport or equation.space
-    if space.lone and jacobian.values is None:
+    if space.is_ode and jacobian.values is None:
         return np.asarray(np.abs(space.matrix.diagonal()))
     if jacobian.values is None:
         return np.zeros(space.count)
     own = np.einsum("ii...->i...", jacobian.values) if space.species else jacobian.values
-    return space.peaks(own)
+    return space.max_norms(own)

@@ -17,7 +17,7 @@ _BISECTIONS = 52  # which reach rounding
 
 
 def _applies(equation: Equation) -> bool:
-    return equation.space.lone and bool(equation.algebraic.any())
+    return equation.space.is_ode and bool(equation.algebraic.any())
 
 
 def zeros(equation: Equation, step: Step) -> tuple[float, ...]:

@@ -95,7 +95,7 @@ class GlobalError:
         nodes = attempt.rule.nodes
         rounding = end_increment(nodes, step.increments) - (step.u_next - attempt.u)
         self._error = self._error + end_increment(nodes, increments) + rounding
-        return self._space.peaks(self._error)
+        return self._space.max_norms(self._error)
 
     def _increments(self, step: Step, run: Memory, own: Memory) -> Array:
         space, attempt = self._space, step.attempt
@@ -178,15 +178,15 @@ class GlobalError:
         error: float,
     ) -> Array:
         """Return what `relax` does, or raise if its corrections have not become small."""
-        peaks, corrections = self._space.peaks, []
+        norms, corrections = self._space.max_norms, []
 
         def noted(left: Array) -> Array:
             correction = inverse(left)
-            corrections.append(peaks(correction))
+            corrections.append(norms(correction))
             return correction
 
         y = relax(self._space, noted, residual, error, _DIGITS)
-        sizes = np.maximum(corrections[0], peaks(y))
+        sizes = np.maximum(corrections[0], norms(y))
         if not (corrections[-1] <= _UNSETTLED * sizes).all():
             raise ConvergenceError("the estimate of the global error does not converge.")
         return y

@@ -68,16 +68,16 @@ class Estimator:
         if attempt.t == 0 and attempt.rule.power < 1:
             # The first stage comes at once, and before it even rounding has a singular derivative.
             probes = tuple(p for p in probes if p > attempt.rule.nodes[0] / 4) or probes
-        peaks = self._space.peaks(step.u_next)
+        norms = self._space.max_norms(step.u_next)
         if self._equation.swings:
-            peaks = np.maximum(peaks, _SWING * self._space.peaks(attempt.u + step.increments))
-        tolerances.scales = np.where(tolerances.scales > 0, tolerances.scales, peaks)  # from rest
-        expected = self._expected(step, peaks)
-        allowed = self._allowed(step, peaks, expected)
+            norms = np.maximum(norms, _SWING * self._space.max_norms(attempt.u + step.increments))
+        tolerances.scales = np.where(tolerances.scales > 0, tolerances.scales, norms)  # from rest
+        expected = self._expected(step, norms)
+        allowed = self._allowed(step, norms, expected)
         sizes = self._errors(step, memory, probes, allowed)
         if (sizes * tolerances.starts_at_zero > allowed).any():
             tolerances.allow_for_noise(step.u_next, attempt.t_last, step.jacobian, step.shift)
-            allowed = self._allowed(step, peaks, expected)
+            allowed = self._allowed(step, norms, expected)
         if (sizes <= allowed).all():
             seen = tuple({*attempt.rule.nodes, *probes})
             if suspects := self._scan.suspects(step, seen):
@@ -87,26 +87,26 @@ class Estimator:
             if zeros := branches.zeros(self._equation, step):
                 sizes = np.maximum(sizes, self._errors(step, memory, zeros, allowed))
             branches.check_determined(self._equation, step)
-        step.doubtful = bool((sizes > _DOUBTFUL * tolerances.attainable(peaks, expected)).any())
-        ratio = float((np.maximum(sizes, self._tail_error(step) * peaks) / allowed).max())
+        step.doubtful = bool((sizes > _DOUBTFUL * tolerances.attainable(norms, expected)).any())
+        ratio = float((np.maximum(sizes, self._tail_error(step) * norms) / allowed).max())
         return min(ratio, _HUGE) if ratio == ratio else _HUGE
 
-    def _allowed(self, step: Step, peaks: Array, expected: Array | None) -> Array:
+    def _allowed(self, step: Step, norms: Array, expected: Array | None) -> Array:
         # Time itself is rounded: no step can be asked to do better than u changes in that much.
         rounding = 2 * self._speeds * math.ulp(step.attempt.t)
-        return self._tolerances.for_step(peaks, expected) + rounding
+        return self._tolerances.for_step(norms, expected) + rounding
 
-    def _expected(self, step: Step, peaks: Array) -> Array | None:
+    def _expected(self, step: Step, norms: Array) -> Array | None:
         """Return the size that data are about to give to species that shoot up from rest."""
         tolerances = self._tolerances
         if not tolerances.follows_scales or not tolerances.starts_at_zero.any():
             return None
         rising = (tolerances.starts_at_zero > 0) & (
-            peaks > _SHOOTING * self._space.peaks(step.attempt.u)
+            norms > _SHOOTING * self._space.max_norms(step.attempt.u)
         )
         if not rising.any():
             return None
-        return np.where(rising, peaks * self._onset.factors(step.attempt.t_last), 0.0)
+        return np.where(rising, norms * self._onset.factors(step.attempt.t_last), 0.0)
 
     def _errors(
         self, step: Step, memory: Memory, points: tuple[float, ...], allowed: Array
@@ -122,7 +122,7 @@ class Estimator:
         if gaps is not None or step.increments.reshape(len(step.increments), -1)[:, fixed].any():
             offsets = step.offsets(points).reshape(len(points), -1)[:, fixed]
             errors.reshape(len(points), -1)[:, fixed] = offsets if gaps is None else offsets - gaps
-        return self._space.peaks(errors)
+        return self._space.max_norms(errors)
 
     def _with_consequences(self, step: Step, rule: StepRule, left_over: Array) -> Array:
         """Magnify the defects of orders above 1 by what they do to u after the step.
@@ -135,9 +135,10 @@ class Estimator:
         orders = np.maximum(self._equation.orders, 1.0)
         rates = space.decays if self._equation.nonlinear is None else np.zeros(space.count)
         lasting = np.minimum(self._t_end, np.maximum(rates, TINY) ** (-1 / orders))
-        sizes = np.maximum(self._tolerances.scales, space.peaks(step.u_next))
+        sizes = np.maximum(self._tolerances.scales, space.max_norms(step.u_next))
         steps = np.minimum(
-            lasting / (attempt.t_next - attempt.t), sizes / (space.peaks(step.increments) + TINY)
+            lasting / (attempt.t_next - attempt.t),
+            sizes / (space.max_norms(step.increments) + TINY),
         )
         factors = np.maximum(steps, 1.0) ** (orders - 1)
         if factors.max() == 1:
@@ -145,7 +146,7 @@ class Estimator:
         terms = combine(np.abs(rule.weights), np.abs(step.increments)) + np.abs(rule.history)
         at_stages = Residual(self._equation, attempt, attempt.rule)(step.increments)
         noise = _NOISE * terms * space.mass_diagonal
-        noise += space.by_species(_OF_STAGES * space.peaks(at_stages))
+        noise += space.by_species(_OF_STAGES * space.max_norms(at_stages))
         clear = left_over - left_over.clip(-noise, noise)
         return np.asarray(left_over + clear * space.by_species(factors - 1))
 
@@ -190,9 +191,9 @@ class Estimator:
 
     def accept(self, step: Step) -> None:
         """Note that the step last estimated was taken."""
-        peaks, attempt = self._space.peaks, step.attempt
-        self._speeds = peaks(step.increments) / (attempt.t_next - attempt.t)
-        self._tolerances.scales = np.maximum(self._tolerances.scales, peaks(step.u_next))
+        norms, attempt = self._space.max_norms, step.attempt
+        self._speeds = norms(step.increments) / (attempt.t_next - attempt.t)
+        self._tolerances.scales = np.maximum(self._tolerances.scales, norms(step.u_next))
 
     def snapshot(self) -> Array:
         """Return the state for a checkpoint."""
@@ -202,7 +203,7 @@ class Estimator:
             )
         )
 
-    def restore(self, snapshot: Array, peaks: Array) -> None:
+    def restore(self, snapshot: Array, norms: Array) -> None:
         """Take over the state from a checkpoint, at which the solution has these magnitudes."""
         scales, self._tolerances.starts_at_zero, self._speeds = snapshot
-        self._tolerances.scales = np.maximum(scales, peaks)
+        self._tolerances.scales = np.maximum(scales, norms)

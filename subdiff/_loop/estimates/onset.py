@@ -49,4 +49,6 @@ class Onset:
             terms[1] = 0.0 if (load := equation.operator.load(t)) is None else load
             terms.reshape(3, -1)[:2, space.fixed] = 0.0
             terms[2].put(space.fixed, equation.operator.fixed_values(t))
-        return np.array([space.peaks(term) for term in np.nan_to_num(terms, posinf=0, neginf=0)])
+        return np.array(
+            [space.max_norms(term) for term in np.nan_to_num(terms, posinf=0, neginf=0)]
+        )

@@ -93,9 +93,9 @@ class Scan:
 
     def _fields(self, step: Step) -> list[Array]:
         """Return the u at which terms are sampled; a pulse may act on large or small ones only."""
-        u, peaks = step.attempt.u, self._space.peaks
+        u, norms = step.attempt.u, self._space.max_norms
         timed = self._equation.timed_reaction or self._equation.timed_transport
-        both = timed and (peaks(step.u_next - u) > _UNLIKE * peaks(u)).any()
+        both = timed and (norms(step.u_next - u) > _UNLIKE * norms(u)).any()
         return [u, step.u_next] if both else [u]
 
     def _constant(self, times: list[float]) -> bool:
@@ -117,7 +117,9 @@ class Scan:
         return True
 
     def _samples(self, u: Array, times: list[float]) -> Array:
-        if not (self._space.lone and self._equation.in_batches and self._constant_but_f(times[:2])):
+        if not (
+            self._space.is_ode and self._equation.in_batches and self._constant_but_f(times[:2])
+        ):
             return np.array([self._sample(u, t) for t in times])
         return self._equation.f_each(np.broadcast_to(u, (len(times), *u.shape)), times)
 

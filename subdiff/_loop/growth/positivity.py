@@ -29,7 +29,7 @@ def check_positive(
     """Raise unless the matrix is positive."""
     values, top = jacobian.values, jacobian.high
     if space.species and values is not None:
-        if _reactions_are_tame(space, shift, values):
+        if _reactions_dissipate(space, shift, values):
             return
         own = np.eye(len(values), dtype=bool).reshape(values.shape[:2] + (1,) * (values.ndim - 2))
         values = np.where(own, values, np.abs(values))  # can only grow faster
@@ -75,7 +75,7 @@ def check_waves(space: Discretization, shift: float | Array, jacobian: Jacobian)
             )
 
 
-def _reactions_are_tame(space: Discretization, shift: float | Array, values: Array) -> bool:
+def _reactions_dissipate(space: Discretization, shift: float | Array, values: Array) -> bool:
     """Tell whether, at each node, the local reactions grow more slowly than the shifts allow."""
     count = len(values)
     limits = np.ravel(shift) + space.decays

@@ -65,7 +65,7 @@ class Tails:
 
     def find(self, t: float, u: Array, jacobian: Jacobian) -> Tail | None:
         """Return the tail of a field, or None if noise can do no harm."""
-        if self._space.lone:
+        if self._space.is_ode:
             return None
         rate = self._growth.rate(jacobian)
         if rate + self._growth.rise <= self._harmless:
@@ -74,7 +74,7 @@ class Tails:
             self._harmless = rate + self._growth.rise
             return None
         space, sizes = self._space, np.abs(u)
-        scale = space.by_species(space.peaks(u))
+        scale = space.by_species(space.max_norms(u))
         nodes = sizes < _TAIL * scale
         nodes.put(space.fixed, False)
         if not space.anywhere(nodes):
@@ -150,7 +150,7 @@ class Tails:
             if idle or (count == 0 and space.anywhere(wrong)):
                 noise = self._noise(attempt.u, z, left, residual)
                 wrong &= (np.abs(left) > allowed + noise).any(axis=0)
-            size = float(space.peaks(left * wrong).max())
+            size = float(space.max_norms(left * wrong).max())
             if size < _NOTHING:
                 break
             least, idle = (size, 0) if size < least / 2 else (least, idle + 1)
@@ -163,7 +163,7 @@ class Tails:
             near = self._around(np.abs(attempt.u) + np.abs(z).max(axis=0)) + tail.floor
             if space.anywhere(sizes > allowed + _SPOILT * shift * near * space.mass_diagonal):
                 noise = self._noise(attempt.u, z, residual(z), residual) * tail.nodes
-                self._warn(attempt.t_next, of_solver=size > float(space.peaks(noise).max()))
+                self._warn(attempt.t_next, of_solver=size > float(space.max_norms(noise).max()))
 
     def _noise(self, u: Array, z: Array, left: Array, residual: Callable[[Array], Array]) -> Array:
         """Return the rounding of a residual: where A reaches far, so does the noise of u."""

@@ -90,7 +90,7 @@ class Constraints:
             rhs = space.by_species(typical) * (1 + space.scattered / 2)
             rhs.put(space.fixed, 0.0)
             try:
-                if (space.peaks(self._solve(jacobian, rhs)) < _SINGULAR * sizes).all():
+                if (space.max_norms(self._solve(jacobian, rhs)) < _SINGULAR * sizes).all():
                     return
             except (StepError, np.linalg.LinAlgError) as error:
                 raise _UndeterminedError(
@@ -104,22 +104,22 @@ class Constraints:
         with suppress(StepError):
             left = self._residual(u)
             for count in range(_ITERATIONS):
-                jacobian, sizes = self._equation.linearized(u, self._t), space.peaks(u)
+                jacobian, sizes = self._equation.linearized(u, self._t), space.max_norms(u)
                 sizes = self._systems.scales = np.where(sizes > 0, sizes, sizes.max() or 1.0)
                 if not count:
                     self._check_determined(jacobian, sizes)
                 z = self._solve(jacobian, left)
-                sizes = np.maximum(space.peaks(u), space.peaks(u + z)) + check.TINY
-                if (change := (space.peaks(z) / sizes).max()) <= _CONVERGED:
+                sizes = np.maximum(space.max_norms(u), space.max_norms(u + z)) + check.TINY
+                if (change := (space.max_norms(z) / sizes).max()) <= _CONVERGED:
                     return check.locked(u + z)
                 # A species that is bound for zero would shrink for ever, and never converge.
-                gone = self._which & (space.peaks(u + z) < _ROUNDING * sizes)
+                gone = self._which & (space.max_norms(u + z) < _ROUNDING * sizes)
                 z[gone] = -u[gone]
                 z.put(space.fixed, 0.0)
                 for share in 0.5 ** np.arange(_HALVINGS if change > _ROUNDING else 1):
                     with suppress(StepError):
                         left = self._residual(tried := check.locked(u + share * z))
-                        after = (space.peaks(self._solve(jacobian, left)) / sizes).max()
+                        after = (space.max_norms(self._solve(jacobian, left)) / sizes).max()
                         if after <= (1 - share / 4) * change:
                             break
                 else:

@@ -50,11 +50,11 @@ def iterated_increments(
     linear = equation.linear and stages.exact
     test = ConvergenceTest(space.comm, linear, stages.least_shift)
     z = np.zeros(attempt.rule.history.shape) if guess is None else guess.copy()
-    left, sizes = residual(guess), space.peaks(u)
+    left, sizes = residual(guess), space.max_norms(u)
     used = jacobians.for_stages(u, z, times, stages.shared)
-    peaks = stages.expected_sizes(sizes, left)
-    tolerances.note_try(attempt, used[-1], stages.least_shift, peaks)
-    stages.note_sizes(tolerances.sizes(peaks))
+    norms = stages.expected_sizes(sizes, left)
+    tolerances.note_try(attempt, used[-1], stages.least_shift, norms)
+    stages.note_sizes(tolerances.sizes(norms))
     atol, rtol = tolerances.for_solves(attempt.norm, linear, None)
     limit = _ITERATIONS_ADAPTIVE if tolerances.adaptive else _ITERATIONS_FIXED
     while test.count < limit * (
@@ -67,19 +67,19 @@ def iterated_increments(
             inverse = stages.inverse(used, atol, rtol)
         correction = inverse.apply(left)
         jacobians.count_iteration()
-        changes = space.peaks(correction)
+        changes = space.max_norms(correction)
         # A species that was zero may only now have been reached, or be nothing but noise.
         noisy = test.stagnates and tolerances.allow_for_noise(
             u + z[-1], times[-1], used[-1], stages.least_shift
         )
-        if not test.count or noisy or (changes > _UNSETTLED * tolerances.sizes(peaks)).any():
-            peaks = np.maximum(sizes, space.peaks(u + z[-1] + correction[-1]))
+        if not test.count or noisy or (changes > _UNSETTLED * tolerances.sizes(norms)).any():
+            norms = np.maximum(sizes, space.max_norms(u + z[-1] + correction[-1]))
             if test.count:
-                stages.note_sizes(tolerances.sizes(peaks))
-            goals = tolerances.for_newton(peaks, stages.exact, inverse.error is not None)
-            moves = peaks
+                stages.note_sizes(tolerances.sizes(norms))
+            goals = tolerances.for_newton(norms, stages.exact, inverse.error is not None)
+            moves = norms
             if equation.waves:  # u′ is the increment over the step, however short that is
-                moves = np.minimum(peaks, space.peaks(z + correction) / len(times) ** 2)
+                moves = np.minimum(norms, space.max_norms(z + correction) / len(times) ** 2)
                 share = (attempt.t_next - attempt.t) / tolerances.t_end
                 goals = tolerances.for_slopes(goals, moves, np.where(equation.orders > 1, share, 1))
             if linear and not test.count and tolerances.met_at_once(changes, moves, inverse.error):

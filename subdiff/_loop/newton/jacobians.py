@@ -114,7 +114,7 @@ class Jacobians:
         the species, so that their units do not count. Transport, which only damps it, is left out.
         """
         space = self._equation.space
-        count, sizes = space.count, space.peaks(u)
+        count, sizes = space.count, space.max_norms(u)
         given, error = (np.moveaxis(m.reshape(count, count, -1), -1, 0) for m in (given, error))
         nodes = np.asarray(error.any(axis=(1, 2)))
         try:
@@ -155,7 +155,7 @@ class Jacobians:
             if found is None or not self._spoils(found[1], attempt, a0, z):
                 return
         if found and self._pointwise(u, t):
-            worst = self._equation.space.peaks(found[1].reshape(-1, *u.shape)).max()
+            worst = self._equation.space.max_norms(found[1].reshape(-1, *u.shape)).max()
             warn_accuracy(
                 f"at t={t:.6g} the nonlinearity's derivative (Jacobian) is off by up to "
                 f"{worst:.3g}, against a weight of {least_shift(a0):.3g}, which spoils a scheme "
@@ -164,9 +164,9 @@ class Jacobians:
             )
 
     def _spoils(self, error: Array, attempt: Attempt, a0: float | Array, z: Array) -> bool:
-        peaks = self._equation.space.peaks
-        made, rate = peaks(times_jacobian(error, z).real), peaks(a0 * z + attempt.rule.history[0])
-        harmful = made > _HARMFUL * np.maximum(rate, peaks(a0 * z))
+        norms = self._equation.space.max_norms
+        made, rate = norms(times_jacobian(error, z).real), norms(a0 * z + attempt.rule.history[0])
+        harmful = made > _HARMFUL * np.maximum(rate, norms(a0 * z))
         return bool((harmful & ~self._equation.algebraic).any())
 
 
@@ -191,7 +191,7 @@ def corrected_jacobian(
     value, terms = f(fields), (np.abs(entries) * np.abs(fields)).sum(axis=1)
     differences = Differences(f, fields, value, terms, space.anywhere)
     found = False
-    for j, peak in enumerate(space.peaks(u).tolist()):
+    for j, peak in enumerate(space.max_norms(u).tolist()):
         column = entries[:, j]
         allowed = _SLACK * np.abs(column)
         allowed.put(space.fixed, np.inf)

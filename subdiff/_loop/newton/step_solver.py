@@ -19,7 +19,7 @@ from subdiff._loop.newton.iterated import iterated_increments
 from subdiff._loop.newton.jacobians import Jacobians, is_stiff
 from subdiff._loop.newton.linearized import linearized_increment, linearized_residual
 from subdiff._loop.newton.predictor import Predictor
-from subdiff._loop.stages.coupled import DENSE, Whole
+from subdiff._loop.stages.coupled import DENSE, Coupled
 from subdiff._loop.stages.decoupled import Decoupled, Stages, Sweep, as_shift
 from subdiff._loop.tolerances.tolerances import Tolerances
 from subdiff._types import Array
@@ -76,7 +76,7 @@ class StepSolver:
     def _linearize(self, attempt: Attempt) -> Step:
         equation, systems, work = self._equation, self.systems, self._work
         if self._space.species:
-            systems.scales = self._space.peaks(attempt.u)
+            systems.scales = self._space.max_norms(attempt.u)
         rule = attempt.rule
         a0 = as_shift(rule.weights, self._space)
         jacobian = equation.linearized(attempt.u, attempt.time(rule.nodes[0]))
@@ -135,11 +135,13 @@ class StepSolver:
         guess = self._with_lift(self.extrapolation.guess(attempt, residual.times), lift)
         if self._as_one(weights):
             try:
-                return self._iterate_with(Whole(weights, systems, space), attempt, residual, guess)
+                return self._iterate_with(
+                    Coupled(weights, systems, space), attempt, residual, guess
+                )
             except StepError:
                 if guess is lift:
                     raise
-            return self._iterate_with(Whole(weights, systems, space), attempt, residual, lift)
+            return self._iterate_with(Coupled(weights, systems, space), attempt, residual, lift)
         for at_once in (True, False):
             stages = Decoupled(weights, systems, space, at_once)
             try:
@@ -160,12 +162,12 @@ class StepSolver:
         except StepError:  # sweeps diverge for the W of orders near 2
             if self._tolerances.adaptive or space.comm.distributed or not self._equation.waves:
                 raise
-        return self._iterate_with(Whole(weights, systems, space), attempt, residual, lift)
+        return self._iterate_with(Coupled(weights, systems, space), attempt, residual, lift)
 
     def _as_one(self, weights: Array) -> bool:
         """Tell whether the stages are few enough for one system, or too many to be taken apart."""
         space, stages = self._space, weights.shape[-1]
-        if space.lone and space.count * stages <= DENSE and not self._equation.nonlinear:
+        if space.is_ode and space.count * stages <= DENSE and not self._equation.nonlinear:
             return space.is_still
         differ = weights.ndim == 3 and len({*weights[:, 0, 0].tolist()} - {0.0}) > 1
         return differ and stages > _MOST_MIXED and not space.comm.distributed
@@ -173,7 +175,7 @@ class StepSolver:
     def stages_for(self, weights: Array) -> Stages:
         """Return the fastest way to solve for the stages of a step with these weights."""
         if self._as_one(weights):
-            return Whole(weights, self.systems, self._space)
+            return Coupled(weights, self.systems, self._space)
         return Decoupled(weights, self.systems, self._space, at_once=True)
 
     def _with_lift(self, guess: Array | None, lift: Array | None) -> Array | None:

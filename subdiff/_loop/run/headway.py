@@ -68,14 +68,14 @@ class Headway:
         self._tolerances, self._clock = tolerances, clock
         self._mark: _Mark | None = None
         self._last: Step | None = None
-        self._ordinary_peaks = np.full(1, np.inf)
+        self._ordinary_norms = np.full(1, np.inf)
         self._reported = False
 
     def accept(self, step: Step) -> None:
         """Note a step that was taken."""
         attempt, self._last = step.attempt, step
         if attempt.t_next - attempt.t > _ORDINARY_STEP * attempt.t:
-            self._ordinary_peaks = self._tolerances.scales
+            self._ordinary_norms = self._tolerances.scales
 
     def dead_end(self) -> str:
         """Return why no step can be taken from where the run is."""
@@ -85,7 +85,7 @@ class Headway:
 
     def _blows_up(self) -> bool:
         """Tell whether the solution has kept growing while the steps shrank to nothing."""
-        return bool((self._tolerances.scales > _GROWN * self._ordinary_peaks).any())
+        return bool((self._tolerances.scales > _GROWN * self._ordinary_norms).any())
 
     def check(self) -> None:
         """Raise if the run cannot reach its end, and going on would not change that."""
@@ -101,14 +101,14 @@ class Headway:
         needed = _WINDOW * (clock.t_end - t) / now.gained if now.gained else math.inf
         if needed < _SLOW or self._blows_up():
             return
-        allowed = self._tolerances.for_run(self._space.peaks(now.u))
+        allowed = self._tolerances.for_run(self._space.max_norms(now.u))
         cause = self._noise(step) or self._chatter(step)
         gaining = now.gained > _GAINING * before.gained
         struggling = step.doubtful or now.rejections - before.rejections > _STRUGGLING * _WINDOW
         if not cause and (gaining or not struggling):
             return
         pace = f"{_WINDOW} tries have gained only {now.gained:.2g}, which leaves {needed:.1g} to go"
-        still = (self._space.peaks(now.u - before.u) < _STILL * allowed).all()
+        still = (self._space.max_norms(now.u - before.u) < _STILL * allowed).all()
         limit = clock.controller.max_steps
         if (cause or still) and needed > (_TOO_SLOW if cause else _HOPELESS) * limit:
             clock.exhausted = True
@@ -128,11 +128,11 @@ class Headway:
         in_u = np.array([noise(equation, u, t, reach, 0.0) for reach in _REACHES])
         span = math.copysign(t_end, t_end / 2 - t)
         in_t = np.array([noise(equation, u, t, 0.0, reach * span) for reach in _REACHES])
-        wide, narrow = in_u + in_t * (in_t < _NO_SIGNAL * space.peaks(rates(equation, u, t)))
+        wide, narrow = in_u + in_t * (in_t < _NO_SIGNAL * space.max_norms(rates(equation, u, t)))
         damping = np.ravel(step.shift) + stiffness_of_species(equation, step.jacobian)
-        if not space.lone:
+        if not space.is_ode:
             damping = damping + (step.jacobian.transport or space).stiffness
-        allowed = self._tolerances.for_step(space.peaks(u))
+        allowed = self._tolerances.for_step(space.max_norms(u))
         limiting = (narrow > _ALIKE * wide) & (narrow > _LIMITING * allowed * damping)
         if not limiting.any():
             return ""
@@ -158,7 +158,7 @@ class Headway:
             near, far = step.u_next, step.u_next + _STEPS_AHEAD * move(step.u_next)
             at_near, at_far = move(near), move(far)
             bend = np.abs(at_near + at_far - 2 * move((near + far) / 2))
-            bend /= space.by_species(self._tolerances.for_step(space.peaks(near)))
+            bend /= space.by_species(self._tolerances.for_step(space.max_norms(near)))
             if space.comm.distributed or not bend.any():
                 return ""
             k = int(bend.argmax())

@@ -34,7 +34,7 @@ from subdiff.table import tables_in
 _COUNTERS = "newton_iterations", "linear_solves", "linear_iterations", "factorizations"
 
 
-class Integrator:
+class Numerics:
     """The history, the solver of steps and the estimates of their errors."""
 
     def __init__(
@@ -135,7 +135,7 @@ class Integrator:
         self.step_solver.extrapolation.restore(part_of(whole, "hints/last step"))
         self._global_error.restore(part_of(whole, "hints/global error"))
         self.work.notes = part_of(whole, "hints/notes").numbers
-        self.estimator.restore(whole.numbers["hints/sizes"], self._equation.space.peaks(u))
+        self.estimator.restore(whole.numbers["hints/sizes"], self._equation.space.max_norms(u))
         for name in _COUNTERS:
             setattr(self.work, name, int(whole.numbers[f"stats/{name}"].item()))
 

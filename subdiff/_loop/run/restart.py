@@ -11,7 +11,7 @@ from subdiff._describe import Json
 from subdiff._loop.equation.equation import Equation
 from subdiff._loop.run.clock import Clock
 from subdiff._loop.run.fingerprint import changes, fingerprint
-from subdiff._loop.run.numerics import Integrator
+from subdiff._loop.run.numerics import Numerics
 from subdiff._loop.run.results import Results
 from subdiff._loop.run.trajectory import Trajectory
 from subdiff._output import checkpoint
@@ -31,16 +31,16 @@ class Restart:
     caputo: CaputoApproximation
     observers: Sequence[Observer]
     clock: Clock
-    integrator: Integrator
+    numerics: Numerics
     trajectory: Trajectory
     results: Results
 
     def snapshot(self) -> Snapshot:
         """Return the state of the run, under the names of docs/formats.md."""
         whole = Snapshot({"times": self.clock.taken(), "hints/steps": self.clock.snapshot()})
-        for name, count in self.integrator.counters().items():
+        for name, count in self.numerics.counters().items():
             whole.numbers[f"stats/{name}"] = np.array([float(count)])
-        for part in (self.trajectory, self.integrator, self.results):
+        for part in (self.trajectory, self.numerics, self.results):
             state = part.snapshot()
             whole.numbers.update(state.numbers)
             whole.fields.update(state.fields)
@@ -66,7 +66,7 @@ class Restart:
             self.clock.restore(whole.numbers["times"], whole.numbers["hints/steps"])
             self.clock.rejections = int(whole.numbers["stats/rejected_steps"].item())
             self.trajectory.restore(whole, t)
-            self.integrator.restore(whole, self.trajectory.u)
+            self.numerics.restore(whole, self.trajectory.u)
             self.results.restore(whole, t)
         if stored.fingerprint is not None:
             ours = fingerprint(self.equation, self.observers, t, whole.fields["u"])

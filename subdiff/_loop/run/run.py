@@ -15,7 +15,7 @@ from subdiff._loop.equation.equation import Equation
 from subdiff._loop.equation.step import Step
 from subdiff._loop.run.clock import Clock
 from subdiff._loop.run.notifier import Notifier
-from subdiff._loop.run.numerics import Integrator
+from subdiff._loop.run.numerics import Numerics
 from subdiff._loop.run.restart import Restart
 from subdiff._loop.run.results import Results
 from subdiff._loop.run.trajectory import Trajectory
@@ -40,17 +40,17 @@ class Run:
         equation: Equation,
         caputo: CaputoApproximation,
         clock: Clock,
-        integrator: Integrator,
+        numerics: Numerics,
         notifier: Notifier,
         save_at: Array | None,
         settings: Mapping[str, Json],
     ) -> None:
         self.operator, self._space, self.settings = equation.operator, equation.space, settings
-        self.clock, self.integrator, self._notifier = clock, integrator, notifier
+        self.clock, self.numerics, self._notifier = clock, numerics, notifier
         self.trajectory = trajectory = Trajectory(equation, caputo)
-        self._results = results = Results(equation, trajectory, integrator.tolerances, save_at)
+        self._results = results = Results(equation, trajectory, numerics.tolerances, save_at)
         self._restart = Restart(
-            equation, caputo, notifier.observers, clock, integrator, trajectory, results
+            equation, caputo, notifier.observers, clock, numerics, trajectory, results
         )
         self.run_id, self.resumed = uuid.uuid4().hex, False
         self._cut_short = False  # by an event, within the last step
@@ -58,8 +58,8 @@ class Run:
 
     def begin(self, u0: object) -> None:
         """Start from initial data."""
-        self.trajectory.begin(u0, self.integrator.consistent)
-        self.integrator.tolerances.begin(self._space.peaks(self.trajectory.u))
+        self.trajectory.begin(u0, self.numerics.consistent)
+        self.numerics.tolerances.begin(self._space.max_norms(self.trajectory.u))
 
     def resume(self, path: FilePath) -> None:
         """Start from a checkpoint."""
@@ -71,11 +71,11 @@ class Run:
         t, u, notifier = self.trajectory.t, self.trajectory.u, self._notifier
         try:
             with ExitStack() as stack, self._space.comm.together():
-                stack.callback(self.integrator.work.close)
+                stack.callback(self.numerics.work.close)
                 stack.push(lambda kind, *_: notifier.finish(lambda: self._state(kind is not None)))
                 with np.errstate(all="ignore"):
                     if t < self.clock.t_end:
-                        self.integrator.prepare(t, u)
+                        self.numerics.prepare(t, u)
                 self._results.accuracy.begin(u)
                 self._results.frames.collect(t, self._results.field_at)
                 if notifier.checkpoints:
@@ -88,7 +88,7 @@ class Run:
             if not hasattr(error, "solution"):  # else it is from a run inside a user's function
                 self._annotate(error)
             raise
-        logger.info("reached t=%g: %s", self.trajectory.t, self.integrator.counters())
+        logger.info("reached t=%g: %s", self.trajectory.t, self.numerics.counters())
 
     def unfinished(self) -> bool:
         """Tell whether there is another step to take."""
@@ -106,7 +106,7 @@ class Run:
     def advance(self, step: Step) -> None:
         """Move on to the end of an accepted step, and tell all who want to know."""
         results, t = self._results, step.attempt.t_next
-        if (errors := self.integrator.accept(step)) is not None:
+        if (errors := self.numerics.accept(step)) is not None:
             results.accuracy.note_error(step, errors)
         self.trajectory.advance(step)
         if self._notifier.events:  # which may end the step early
@@ -124,7 +124,7 @@ class Run:
 
     def solution(self) -> Solution:
         """Return the results so far."""
-        stats = Stats(**self.integrator.counters())
+        stats = Stats(**self.numerics.counters())
         times = np.minimum(self.clock.taken(), self.trajectory.t)
         return self._results.solution(times, stats, self.settings)
 
@@ -153,15 +153,15 @@ class Run:
 
     @property
     def notes(self) -> dict[str, Array]:
-        return self.integrator.work.notes
+        return self.numerics.work.notes
 
     def steps_left(self) -> float:
         return self.clock.steps_left()
 
     def tolerance(self) -> Array:
-        peaks = self._space.peaks(self.trajectory.shown)
-        tolerances = self.integrator.tolerances
-        return tolerances.attainable(peaks) if tolerances.adaptive else _OF_SOLVES * peaks
+        norms = self._space.max_norms(self.trajectory.shown)
+        tolerances = self.numerics.tolerances
+        return tolerances.attainable(norms) if tolerances.adaptive else _OF_SOLVES * norms
 
     def interpolate(self, t: float) -> Array:
         return self._results.field_at(t)
@@ -200,7 +200,7 @@ class Run:
             self._cut_short = True
 
     def cache(self, key: Hashable, build: Callable[[], T]) -> T:
-        return self.integrator.work.get(key, build)
+        return self.numerics.work.get(key, build)
 
     def can_save(self, failed: bool) -> bool:
         whole = not self._cut_short and (not failed or self.clock.exhausted)

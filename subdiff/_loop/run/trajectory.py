@@ -19,7 +19,7 @@ from subdiff.caputo.base import CaputoApproximation
 from subdiff.errors import ArgumentError
 from subdiff.failures import StepError
 from subdiff.observers.polynomial import StepPolynomial
-from subdiff.space.data.interfaces import Seams, jumping_axes
+from subdiff.space.data.interfaces import Interfaces, jumping_axes
 from subdiff.space.grids.structured import StructuredGrid
 from subdiff.space.operators.base import SpatialOperator, is_constant
 
@@ -41,10 +41,10 @@ def initial_field(name: str, data: object, operator: SpatialOperator) -> Array:
     sample = partial(_data.sample, name, kept, shape=grid.shape, species=operator.species)
     if isinstance(grid, StructuredGrid) and _data.varies(kept):
         across, capacities = jumping_axes(grid.axes, grid.x, sample), operator.capacity_field()
-        seams = Seams(grid.axes, across, grid.x)
+        interfaces = Interfaces(grid.axes, across, grid.x)
         if across and capacities is not None:
-            return seams.weighted_mean(sample, np.broadcast_to(capacities, operator.shape))
-        return seams.mean(sample)
+            return interfaces.weighted_mean(sample, np.broadcast_to(capacities, operator.shape))
+        return interfaces.mean(sample)
     return sample(grid.x)
 
 

@@ -29,7 +29,7 @@ _ROUNDING = 1e-13  # of a solve
 _LEAST_OF_MEAN = 0.85  # the least modulus of the eigenvalues of W, over their geometric mean
 
 
-class Whole(Stages):
+class Coupled(Stages):
     """Factorises one matrix for all stages: densely at a single node, and else sparsely."""
 
     shared, exact = False, True
@@ -47,7 +47,7 @@ class Whole(Stages):
     def solves(self, used: list[Jacobian], atol: float, rtol: float) -> Callable[[Array], Array]:
         space = self._space
         self._systems.count(factorizations=1)
-        small = space.lone and used[0].transport is None and space.count * len(used) <= DENSE
+        small = space.is_ode and used[0].transport is None and space.count * len(used) <= DENSE
         solve = self._dense(used) if small else self._sparse(used)
 
         def apply(left: Array) -> Array:

@@ -75,7 +75,9 @@ class Stages(ABC):
     def expected_sizes(self, sizes: Array, residuals: Array) -> Array:
         """Return how large each species is, or is about to be."""
         shifts = np.ravel(self.least_shift)
-        return np.maximum(sizes, self._space.peaks(residuals) / np.where(shifts, shifts, np.inf))
+        return np.maximum(
+            sizes, self._space.max_norms(residuals) / np.where(shifts, shifts, np.inf)
+        )
 
     def note_sizes(self, sizes: Array) -> None:
         """Tell the solver the size of each species; one that has none yet gets the largest."""

@@ -29,13 +29,13 @@ def relax(
     y = inverse(residual(None))
     if error <= digits:
         return y
-    sizes = np.maximum(space.peaks(y), least)
+    sizes = np.maximum(space.max_norms(y), least)
     mixing = Anderson(space.comm, space.by_species(1 / sizes))
     mixing.step(y.copy(), mix=False, restart=False)
     for _ in range(_MOST_SWEEPS):
         correction = inverse(residual(y))
-        if not (space.peaks(correction) * min(error, 1) > digits * sizes).any():
+        if not (space.max_norms(correction) * min(error, 1) > digits * sizes).any():
             return y + correction
         y += mixing.step(correction, mix=True, restart=False)
-        sizes = np.maximum(sizes, space.peaks(y))
+        sizes = np.maximum(sizes, space.max_norms(y))
     return y

@@ -43,13 +43,13 @@ def fed_sizes(
 def _couplings(space: Discretization, jacobian: Jacobian) -> tuple[Indices, Indices, Array]:
     """Return the rows, the columns and the largest magnitudes of what links two species."""
     count, transport = space.count, jacobian.transport or space
-    if space.lone and jacobian.values is None:
+    if space.is_ode and jacobian.values is None:
         entries = transport.matrix.tocoo()
         return entries.row.astype(np.intp), entries.col.astype(np.intp), np.abs(entries.data)
     strengths = np.zeros((count, count))
     if jacobian.values is not None:
         strengths += np.abs(jacobian.values).reshape(count, count, -1).max(axis=2)
-    if not space.lone:
+    if not space.is_ode:
         strengths += transport.kept(_through_transport)
     rows, columns = np.nonzero(strengths)
     return rows, columns, strengths[rows, columns]
@@ -61,7 +61,7 @@ def _through_transport(space: Discretization) -> Array:
     for j, column in enumerate(strengths.T):
         alone = np.zeros(space.shape)
         alone[j] = space.scattered[j]
-        column[:] = space.peaks(space.apply(alone) / space.mass_diagonal)
+        column[:] = space.max_norms(space.apply(alone) / space.mass_diagonal)
     # These are the rates of the shortest waves, which a species that is fed pointwise never feels.
     own = np.diag(strengths.diagonal())
     return np.where((strengths > own).any(axis=1, keepdims=True), strengths, 0.0)

@@ -78,18 +78,18 @@ class Tolerances:
         """The share of the data below which a feature of theirs is of no account."""
         return _SHARE * self.rtol
 
-    def begin(self, peaks: Array) -> None:
+    def begin(self, norms: Array) -> None:
         """Take the scales from the initial data, and refuse what float64 cannot give."""
-        self.scales = peaks
-        self.starts_at_zero = np.where(peaks == 0, 1.0, 0.0)
-        if self.adaptive and self.rtol == 0 and (self.for_run(peaks) < LEAST_RTOL * peaks).any():
+        self.scales = norms
+        self.starts_at_zero = np.where(norms == 0, 1.0, 0.0)
+        if self.adaptive and self.rtol == 0 and (self.for_run(norms) < LEAST_RTOL * norms).any():
             raise ArgumentError(
                 f"atol={self._atol} is below what float64 can give for data of size "
-                f"{peaks.max():g}; use at least {LEAST_RTOL * peaks.max():g}, or a positive rtol."
+                f"{norms.max():g}; use at least {LEAST_RTOL * norms.max():g}, or a positive rtol."
             )
 
     def note_try(
-        self, attempt: Attempt, jacobian: Jacobian, shift: float | Array, peaks: Array
+        self, attempt: Attempt, jacobian: Jacobian, shift: float | Array, norms: Array
     ) -> None:
         """Find how the species feed each other in a step, in which they reach these sizes."""
         space = self._equation.space
@@ -99,11 +99,11 @@ class Tolerances:
             shifts, share = np.ravel(shift), (attempt.t_next - attempt.t) / self.t_end
             in_the_end = shifts * share ** np.minimum(self._equation.orders, 1)
             soon = np.maximum(shifts / _AHEAD, in_the_end)
-            self.fed = fed_sizes(space, jacobian, peaks, soon, in_the_end)
+            self.fed = fed_sizes(space, jacobian, norms, soon, in_the_end)
 
-    def sizes(self, peaks: Array) -> Array:
+    def sizes(self, norms: Array) -> Array:
         """Return what species of these magnitudes are measured against."""
-        return np.maximum(peaks, _OF_FED * self.fed)
+        return np.maximum(norms, _OF_FED * self.fed)
 
     def allow_for_noise(self, u: Array, t: float, jacobian: Jacobian, shift: float | Array) -> bool:
         """Measure, once a try, what rounding leaves in species that start at 0; tell if it was now.
@@ -124,25 +124,25 @@ class Tolerances:
         """Whether atol is the default, which follows the size of the solution."""
         return self._atol is None
 
-    def for_run(self, peaks: Array, expected: Array | None = None) -> Array:
+    def for_run(self, norms: Array, expected: Array | None = None) -> Array:
         """Return atol + rtol max|u|; the default atol also follows sizes that are ``expected``."""
         if self._atol is not None:
-            return self._atol + self.rtol * peaks + TINY
+            return self._atol + self.rtol * norms + TINY
         scales = self.scales if expected is None else np.maximum(self.scales, expected)
-        return self.rtol * (_DEFAULT_ATOL * self.sizes(scales) + peaks) + TINY
+        return self.rtol * (_DEFAULT_ATOL * self.sizes(scales) + norms) + TINY
 
-    def attainable(self, peaks: Array, expected: Array | None = None) -> Array:
+    def attainable(self, norms: Array, expected: Array | None = None) -> Array:
         """Return `for_run`, or what rounding has left if that is more."""
-        return np.maximum(self.for_run(peaks, expected), self._loudness * self._most_noise)
+        return np.maximum(self.for_run(norms, expected), self._loudness * self._most_noise)
 
-    def for_step(self, peaks: Array, expected: Array | None = None) -> Array:
+    def for_step(self, norms: Array, expected: Array | None = None) -> Array:
         """Return the error of a step that gives a run `for_run`, by the scheme's law."""
-        law, allowed = self._law, self.for_run(peaks, expected)
-        size = np.maximum(peaks, allowed)
+        law, allowed = self._law, self.for_run(norms, expected)
+        size = np.maximum(norms, allowed)
         relative = allowed / size
         by_law = (relative / law.gain) ** (law.order / (law.order - law.loss))
         at_worst = relative ** (law.order / (law.order - 1))
-        rounding = self._loudness * np.maximum(_ROUNDING * peaks, self._noise)
+        rounding = self._loudness * np.maximum(_ROUNDING * norms, self._noise)
         return np.asarray(np.maximum(size * np.maximum(by_law, at_worst), rounding))
 
     @property
@@ -162,14 +162,14 @@ class Tolerances:
         atol = 0.0 if goals is None else _OF_GOAL * min(goals.aim.tolist())
         return atol, _OF_CORRECTION
 
-    def met_at_once(self, correction: Array, peaks: Array, error: float | None) -> bool:
+    def met_at_once(self, correction: Array, norms: Array, error: float | None) -> bool:
         """Tell whether an inverse with this error has solved a linear problem in one go."""
         goal = min(
             self._newton_tol or _GOAL_FIXED,
             _GOAL_FIXED,
             _SHARE * (self.rtol or 1.0) / self._loudness,
         )
-        return error is not None and bool((error * correction <= goal * peaks).all())
+        return error is not None and bool((error * correction <= goal * norms).all())
 
     def for_slopes(self, goals: Goals, increments: Array, share_of_run: Array) -> Goals:
         """Return goals that are as strict relative to the increments of a step.
@@ -182,16 +182,16 @@ class Tolerances:
         aim, enough = (np.maximum(g * share, self._noise) + TINY for g in (goals.aim, goals.enough))
         return Goals(goals.sizes, aim, enough, rounded)
 
-    def for_newton(self, peaks: Array, exact: bool, approximate: bool) -> Goals:
+    def for_newton(self, norms: Array, exact: bool, approximate: bool) -> Goals:
         """Return the goals of Newton's method, with exact or inexact stages and inverses."""
-        sizes = self.sizes(peaks)
-        rounded = np.maximum(peaks, self.fed) + TINY
+        sizes = self.sizes(norms)
+        rounded = np.maximum(norms, self.fed) + TINY
         floor = np.maximum(_LEAST_GOAL * sizes, self._noise) + TINY
         if not self.adaptive:
             goal = np.maximum((self._newton_tol or _GOAL_FIXED) * sizes, floor)
             return Goals(sizes, goal, goal, rounded)
         share = (_NEWTON if exact or approximate else _NEWTON_SWEEPS) / self._loudness
-        enough = np.maximum(share * self.for_step(peaks), floor)
+        enough = np.maximum(share * self.for_step(norms), floor)
         scales = np.maximum(sizes, _DEFAULT_ATOL * self.scales)
         goal = np.clip((self._newton_tol or _GOAL_ADAPTIVE) * scales, floor, enough)
         if approximate and self._repeatable:

@@ -16,7 +16,7 @@ from subdiff._describe import brief
 from subdiff._labels import arrange
 from subdiff._types import Array, Coordinates, SpaceData, TimeData, Values
 from subdiff.errors import ArgumentError, ArgumentTypeError
-from subdiff.space.data.interfaces import Seams, inner_edges
+from subdiff.space.data.interfaces import Interfaces, inner_edges
 from subdiff.space.grids.axis import cut
 from subdiff.space.grids.structured import StructuredGrid
 
@@ -180,7 +180,7 @@ class Side:
         self.shape = np.broadcast_shapes(*(x.shape for x in self.x))
         # Area of the boundary per volume of the control volumes along it.
         self.exposure = float(axis.areas()[-self.upper] / axis.volumes()[-self.upper])
-        self.seams = Seams(grid.axes, inner_edges(grid.axes, but=self.axis), self.x)
+        self.interfaces = Interfaces(grid.axes, inner_edges(grid.axes, but=self.axis), self.x)
         self.varies = _data.varies(condition.value)
         robin = condition.coefficient if isinstance(condition, Robin) else 0.0
         self.coefficient = check.finite("coefficient", self._on_side("coefficient", robin))
@@ -214,7 +214,7 @@ class Side:
             return np.zeros(self.shape)
         name = f"the {what} of boundary[{self._name!r}]"
         if callable(data) and not isinstance(self.condition, Dirichlet):
-            return self.seams.mean(self._at, name, data, t)  # an inflow may jump on an edge
+            return self.interfaces.mean(self._at, name, data, t)  # an inflow may jump on an edge
         return self._at(name, data, t, self.x)
 
     def _at(self, name: str, data: object, t: tuple[float, ...], x: Coordinates) -> Array:

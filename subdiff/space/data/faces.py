@@ -11,7 +11,7 @@ from subdiff import _checks as check
 from subdiff import _data, _labels
 from subdiff._types import Array, Coordinates, Mask
 from subdiff.errors import ArgumentError, warn_accuracy
-from subdiff.space.data.interfaces import Seams, jumping_axes
+from subdiff.space.data.interfaces import Interfaces, jumping_axes
 from subdiff.space.data.thin_layers import thin_layers
 from subdiff.space.grids.axis import along, compact, cut, spread
 from subdiff.space.grids.calculus import Calculus
@@ -49,7 +49,7 @@ def node_capacities(grid: StructuredGrid, data: object) -> Array:
     sample = partial(_data.sample, "capacity", data, shape=grid.shape)
     values = sample(grid.x)
     if callable(data) and degree_of(grid) > 1:
-        values = Seams(grid.axes, jumping_axes(grid.axes, grid.x, sample), grid.x).mean(sample)
+        values = Interfaces(grid.axes, jumping_axes(grid.axes, grid.x, sample), grid.x).mean(sample)
     elif callable(data) and has_jumps(grid.axes, "capacity", data):
         values = grid.project(data)
     if grid.communicator.max(-values.min()) >= 0:
@@ -66,7 +66,7 @@ def face_velocity(grid: StructuredGrid, k: int, data: object) -> Array:
         lines = [a.faces() if i == k else a.nodes() for i, a in enumerate(grid.axes)]
         across = [i for i in range(len(lines)) if i != k and degree_of(grid) > 1]
         shape = tuple(map(len, lines))
-        return Seams(grid.axes, across, spread(lines)).mean(
+        return Interfaces(grid.axes, across, spread(lines)).mean(
             lambda x: _data.sample("velocity", data, x, shape)
         )
     if isinstance(data, float):
@@ -100,7 +100,7 @@ def face_diffusivity(grid: StructuredGrid, k: int, data: object) -> tuple[Array,
         cut_through[:] |= jumps.any(axis=others)
         return means
 
-    means = Seams(grid.axes, others, (*grid.x[:k], links, *grid.x[k + 1 :])).mean(mean)
+    means = Interfaces(grid.axes, others, (*grid.x[:k], links, *grid.x[k + 1 :])).mean(mean)
     means, crossed = _with_thin_layers(means, grid, k, data)
     return means, (cut_through | crossed) & (axis.inner_faces() > 0)
 

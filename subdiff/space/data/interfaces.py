@@ -18,7 +18,7 @@ from subdiff.space.grids.polynomials import lagrange_basis
 _JUMP = 1e-10  # of the data: more than a smooth function changes within a few roundings of x
 
 
-class Seams:
+class Interfaces:
     """Evaluates data at the points x, and across some axes on both sides of the nodes."""
 
     def __init__(self, axes: Sequence[Axis], across: Iterable[int], x: Coordinates) -> None:

@@ -39,7 +39,7 @@ _CACHED = 20_000  # values: on more, two passes that only read beat one that wri
 _FEW_NODES = 1000  # on so few, a call costs more than its arithmetic
 _GRADED = 100.0  # a grid whose fastest rate is so many times the mean has tiny cells
 _PEAK_OVER_MEAN = 3.0  # of the rates of a scattered field, on equal cells
-_SHARED = "grid", "shape", "species", "comm", "count", "lone", "fixed", "mass"
+_SHARED = "grid", "shape", "species", "comm", "count", "is_ode", "fixed", "mass"
 _SCRAMBLE = 1e6  # so fast a phase differs wholly between neighbours, on any grid that fits
 
 
@@ -53,15 +53,15 @@ class Discretization:
         self.operator, self.grid, self.apply = operator, operator.grid, operator.apply
         self.shape, self.species = operator.shape, operator.species
         self.comm, self.count = operator.grid.communicator, max(len(operator.species), 1)
-        self.lone = self.grid.shape == (1,) and not self.comm.distributed  # a single node
+        self.is_ode = self.grid.shape == (1,) and not self.comm.distributed  # a single node
         self.fixed, self.mass = fixed_nodes(operator), mass_of(operator)
         self._in_place: object = None  # constant Dirichlet data that the run's field meets
         self._kept: dict[object, Any] = {}
         self.lasting = True  # whether the operator serves long enough for eigenvectors to pay
         self._last_linearization: Discretization | None = None
 
-    def like(self, operator: SpatialOperator, tame: bool) -> Discretization:
-        """Return that of a linearization; if it is ``tame``, it is known to amplify nothing."""
+    def like(self, operator: SpatialOperator, dissipative: bool) -> Discretization:
+        """Return that of a linearization; a ``dissipative`` one amplifies nothing."""
         last = self._last_linearization
         again = last is not None and last.operator is operator
         if last is not None and again and last.lasting:
@@ -71,7 +71,7 @@ class Discretization:
         other.__dict__ = shared | {"operator": operator, "apply": operator.apply, "_kept": {}}
         other.lasting = again
         other._last_linearization = None
-        if tame:
+        if dissipative:
             other.__dict__["_decays_by_sums"] = np.zeros(self.count)
         return other
 
@@ -100,7 +100,7 @@ class Discretization:
     @cached_property
     def factors(self) -> list[list[Factor]] | None:
         """For each species, the operator of each axis, if A is the sum of these."""
-        if self.mass is not None or self.comm.distributed or self.lone or not self.lasting:
+        if self.mass is not None or self.comm.distributed or self.is_ode or not self.lasting:
             return None
         given = [self.operator.axis_matrices(i) for i in range(self.count)]
         if any(matrices is None for matrices in given):
@@ -170,7 +170,7 @@ class Discretization:
     def _highest(self, sums: Array) -> Array:
         rates = np.maximum(sums / self.mass_diagonal - _ROUNDING * self.stiffness, 0.0)
         rates.put(self.fixed, 0.0)
-        return self.peaks(rates)
+        return self.max_norms(rates)
 
     @cached_property
     def decay(self) -> float:
@@ -229,7 +229,7 @@ class Discretization:
     def is_still(self) -> bool:
         """Whether nothing moves, at a single node."""
         return (
-            self.lone
+            self.is_ode
             and not self.apply(
                 np.cos(np.arange(self.count)[:, None] ** 2.0).reshape(self.shape)
             ).any()
@@ -250,11 +250,11 @@ class Discretization:
         """The diagonal of M, by which a residual is larger than the rate that it stands for."""
         return 1.0 if self.mass is None else self.mass.diagonal().reshape(self.shape)
 
-    def peaks(self, values: Array) -> Array:
+    def max_norms(self, values: Array) -> Array:
         """Return the largest magnitude of each species, in a field or a stack of fields."""
-        if self.lone:
-            peaks: Array = np.maximum.reduce(np.abs(values).reshape(-1, self.count))
-            return peaks
+        if self.is_ode:
+            norms: Array = np.maximum.reduce(np.abs(values).reshape(-1, self.count))
+            return norms
         if not self.species:
             if self.comm.distributed:
                 return np.array([self.comm.max(float(np.abs(values).max()))])
@@ -273,7 +273,7 @@ class Discretization:
 
     def extents(self, u: Array) -> Array:
         """Return the greatest minus the least value of each species."""
-        if self.lone:
+        if self.is_ode:
             return np.zeros(self.count)
         most = self.comm.max
         return np.array([most(float(row.max())) + most(-float(row.min())) for row in self._rows(u)])

@@ -25,7 +25,7 @@ from subdiff.space.grids.structured import Grid, RadialGrid
 from subdiff.space.laws.calls import Call, Law, Times
 from subdiff.space.laws.checks import check_forward, check_pointwise
 from subdiff.space.laws.tangent import INSIDE, Frame, Tangent, Terms
-from subdiff.space.laws.transport import AxisFlux, derivatives, with_seams
+from subdiff.space.laws.transport import AxisFlux, derivatives, with_interfaces
 from subdiff.space.laws.walls import Wall, conditions_by_species, own_data
 from subdiff.space.operators.base import SpatialOperator
 from subdiff.space.operators.diffusion import Laplacian
@@ -58,7 +58,7 @@ class Balance:
         self._grid, self._flux, self._names = grid, flux, len(species)
         dim, count = len(grid.shape), max(len(species), 1)
         self._axes = [AxisFlux(grid, k, flux, self._names) for k in range(dim)]
-        self._production = production and with_seams(
+        self._production = production and with_interfaces(
             Call("production", production, grid.x, self._names, None), grid, None
         )
         self._immobile: set[int] = set()  # the species that have no condition, as they need none

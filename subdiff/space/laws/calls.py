@@ -18,7 +18,7 @@ from subdiff._callbacks import explain
 from subdiff._probing import changes_with, may_read
 from subdiff._types import Array, Coordinates, Shape, Values
 from subdiff.errors import ArgumentError
-from subdiff.space.data.interfaces import Seams
+from subdiff.space.data.interfaces import Interfaces
 
 Law: TypeAlias = Callable[[Array, Sequence[Array], Coordinates, float], Values]
 """A function ``(u, grad, x, t)``."""
@@ -37,30 +37,30 @@ class Call:
         self.shape = np.broadcast_shapes(*(c.shape for c in x))
         self._lead = (species,) if species else ()
         self.reads_x = may_read(function, 2)
-        self._seams = self._both_sides = Seams((), (), x)
+        self._interfaces = self._both_sides = Interfaces((), (), x)
 
-    def take_sides(self, seams: Seams) -> None:
+    def take_sides(self, interfaces: Interfaces) -> None:
         """Take the mean of both sides of these edges, unless the function ignores x."""
-        self._both_sides = seams
+        self._both_sides = interfaces
         if self.reads_x:
-            self._seams = seams
+            self._interfaces = interfaces
 
     def confirm(self, u: Array, grad: Sequence[Array], t: float) -> None:
         """Call a function that seems to ignore x on both sides of the edges, to be sure."""
-        ways = self._seams, self._both_sides
+        ways = self._interfaces, self._both_sides
         if not self.reads_x and changes_with(lambda way: way.mean(self.at, u, grad, t), ways):
             self.reads_x = True
-            self._seams = self._both_sides
+            self._interfaces = self._both_sides
 
     def __call__(self, u: Array, grad: Sequence[Array], t: Times) -> Array:
         """Return the values, which may be read-only or an array that the function uses again."""
-        values = self._seams.mean(self.at, u, grad, t)
+        values = self._interfaces.mean(self.at, u, grad, t)
         flat = values.ravel()
         if flat.dot(flat) < math.inf or not u.min() < 0:
             return values
         # Any scheme of high order dips below zero beside a front, where u ** 1.5 is undefined.
         least = -_UNDERSHOOT * np.abs(u).max(axis=tuple(range(1, u.ndim)), keepdims=True)
-        return self._seams.mean(self.at, np.where((least <= u) & (u < 0), 0.0, u), grad, t)
+        return self._interfaces.mean(self.at, np.where((least <= u) & (u < 0), 0.0, u), grad, t)
 
     def at(self, u: Array, grad: Sequence[Array], t: Times, x: Coordinates) -> Array:
         """Return the values at any points, of the shape that the fields have."""

@@ -15,7 +15,7 @@ import numpy as np
 from subdiff._probing import LONG_STEP, TRIAL_VALUES, dependence, seems_linear
 from subdiff._types import Array, Coordinates, Mask, Shape
 from subdiff.nonlinearities.differences import SMALL, slopes
-from subdiff.space.data.interfaces import Seams, inner_edges
+from subdiff.space.data.interfaces import Interfaces, inner_edges
 from subdiff.space.grids.axis import along, compact
 from subdiff.space.grids.calculus import Calculus
 from subdiff.space.grids.structured import StructuredGrid, degree_of
@@ -29,9 +29,9 @@ Derivatives = dict[tuple[int, int, int], Array]
 _NUDGE = 1e-6  # of u: by so much two nodes are moved apart, to see whether a flow would carry it
 
 
-def with_seams(call: Call, grid: StructuredGrid, but: int | None) -> Call:
+def with_interfaces(call: Call, grid: StructuredGrid, but: int | None) -> Call:
     """Have a call take both sides of the edges, but along one axis."""
-    call.take_sides(Seams(grid.axes, inner_edges(grid.axes, but), call.x))
+    call.take_sides(Interfaces(grid.axes, inner_edges(grid.axes, but), call.x))
     return call
 
 
@@ -47,7 +47,7 @@ class AxisFlux:
         )
         points.setflags(write=False)
         x: Coordinates = (*grid.x[:k], points, *grid.x[k + 1 :])
-        self.call = with_seams(Call("flux", flux, x, species, k), grid, k)
+        self.call = with_interfaces(Call("flux", flux, x, species, k), grid, k)
         self._half_lengths = lengths / 2
 
     @property

@@ -114,7 +114,7 @@ class Wall:
         if isinstance(condition, Inflow):
             own = partial(_inflow, condition.function, species, names)
             self.call = Call("the function of Inflow", own, side.x, names, None)
-            self.call.take_sides(side.seams)
+            self.call.take_sides(side.interfaces)
         else:
             self.call = Call("flux", flux, side.x, names, side.axis)
 

@@ -213,7 +213,7 @@ class _Together(NonlinearOperator):
         )
 
     def linearize(self, u: Array, t: float) -> Matrix | Linearization:
-        parts, rates, tame = dict(self._parts), np.zeros((len(u), *u.shape)), True
+        parts, rates, dissipative = dict(self._parts), np.zeros((len(u), *u.shape)), True
         for i, name in enumerate(self._parts):
             if name in self._bent:
                 found = self._bent[name].linearize(u[i], t)
@@ -221,8 +221,8 @@ class _Together(NonlinearOperator):
                     parts[name] = found.transport
                     rates[i, i] = 0.0 if found.rates is None else found.rates
                 else:
-                    parts[name], tame = Frozen(parts[name], found), False
-        if tame:
+                    parts[name], dissipative = Frozen(parts[name], found), False
+        if dissipative:
             return Linearization(Species(parts), rates if rates.any() else None)
         return sparse.csr_array(
             matrix_of(Species(parts)) + sparse.diags_array(np.einsum("ii...->i...", rates).ravel())
