@@ -45,20 +45,20 @@ def ahead_of_fronts(problem: Problem, layout: Layout, tolerance: float) -> Layou
     space, u = equation.space, check.locked(problem.initial(grid.x).copy())
     tiny = np.abs(u) <= _TINY * space.by_species(space.max_norms(u))
     large = np.asarray((~tiny).reshape(-1, *grid.shape).any(axis=0))
-    tiny.put(space.fixed, False)
+    space.dirichlet.clear(tiny)
     growth, rate = Growth(equation, problem.stepper.caputo, t_end), 0.0
     with suppress(StepError), np.errstate(all="ignore"):
         growth.look_ahead(u, 0.0)
-        jacobian = equation.linearized(u, 0.0)
+        jacobian = equation.jacobian(u, 0.0)
         rate = growth.rate(jacobian, tiny) + growth.rise if tiny.any() else 0.0
-        space = jacobian.transport or space
+        transport = jacobian.transport
     gain = growth.exponent(rate) * t_end
     if gain < _HARMLESS:
         return layout
     cuts = []
     for k, (axis, edges) in enumerate(zip(grid.axes, layout.edges, strict=True)):
         zigzag = np.zeros(space.shape) + along(np.resize([1.0, -1.0], axis.size), k, len(axes))
-        rates = np.median(np.abs(space.apply(zigzag)).reshape(space.count, -1), axis=1)
+        rates = np.median(np.abs(transport.apply(zigzag)).reshape(space.count, -1), axis=1)
         length = axis.spacing / 2 * math.sqrt(rates.min(where=rates > 0, initial=np.inf) / rate)
         if length == math.inf:  # nothing diffuses where u is tiny, so nothing gets ahead
             return layout

@@ -177,7 +177,7 @@ class Problem:
     def timed_terms(self) -> bool:
         """Whether the `terms` may have pulses."""
         equation = Equation(self.stepper.operator, self.stepper.nonlinearity, None)
-        return equation.timed_reaction or equation.timed_transport
+        return equation.timed_reaction or equation.transport.timed
 
     def terms(self, state: PointState) -> list[Profile]:
         """Return all that depends on the solution as functions of x, were it in this state."""
@@ -201,7 +201,7 @@ class Problem:
     @cached_property
     def nonlinear_transport(self) -> bool:
         """Whether the operator is no constant matrix."""
-        return Equation(self.stepper.operator, None, None).nonlinear is not None
+        return Equation(self.stepper.operator, None, None).transport.nonlinear
 
     @cached_property
     def immobile(self) -> bool:
@@ -213,7 +213,7 @@ class Problem:
             trial = check.locked(
                 self._first + np.where(sizes, sizes, 1) * (2 + space.scattered) / 100
             )
-            return not space.max_norms(equation.transport(trial, t)).all()
+            return not space.max_norms(equation.transport.value(trial, t)).all()
         return False
 
     def _curved(self, data: Profile) -> bool:

@@ -150,8 +150,8 @@ class Search:
                 solution = attrs.evolve(stepper, observers=observers).run(u0, self._save_at, du0)
         remedy = (
             "The solution may jump there, or have a layer that cells within the limit of "
-            f"{candidate.layout.most_nodes:,} nodes cannot follow. Loosen space_rtol, smooth the data, "
-            "or ask for later times."
+            f"{candidate.layout.most_nodes:,} nodes cannot follow. Loosen space_rtol, smooth "
+            "the data, or ask for later times."
         )
         return _judged(solution, candidate.stepper, difference, self._tolerance, remedy)
 

@@ -45,7 +45,7 @@ class Sizes:
         largest = np.maximum(self.largest, self._space.max_norms(u))
         self._first_seen = np.minimum(self._first_seen, np.where(largest > 0, largest, np.inf))
         if self._space.count > 1 and self._from_zero.any():
-            fed = fed_sizes(self._space, self._equation.linearized(u, t), largest, rates, rates)
+            fed = fed_sizes(self._space, self._equation.jacobian(u, t), largest, rates, rates)
             self._fed = np.maximum(self._fed, fed)
 
     def of(self, u: Array, t: float) -> Array:

@@ -81,7 +81,10 @@ class _Engine:
     def __init__(
         self, grid: PetscGrid, stencil: Stencil, prefix: str, system: ShiftedSystem
     ) -> None:
-        self._at_end, self._fixed = system.at_end, discretization(system).fixed
+        self._at_end, self._fixed = (
+            system.at_end,
+            np.flatnonzero(~discretization(system).space.dirichlet.free()),
+        )
         self._prefix, self._comm = prefix, grid.communicator
         self._scale = grid.weights / np.prod(grid.spacing)
         self._diagonal = -self._scale * stencil.diagonal()

@@ -22,6 +22,7 @@ from subdiff.solvers.spectral import spectral_inverse
 from subdiff.solvers.symbol import has_mean
 from subdiff.solvers.transform import bases, solve_in, solve_near
 from subdiff.space.discrete.discretization import Discretization
+from subdiff.space.discrete.structure import axis_factors, is_banded
 from subdiff.space.grids.structured import degree_of
 from subdiff.space.operators.base import MeanDiffusion, SpatialOperator
 from subdiff.space.operators.nonlinear import Frozen
@@ -65,24 +66,26 @@ class _BringsSolver(Protocol):
 
 
 def _choose(system: ShiftedSystem) -> LinearSolver:
-    space = discretization(system)
+    transport = discretization(system)
     solver: LinearSolver
-    owner = space.operator.like if isinstance(space.operator, Frozen) else space.operator
+    owner = (
+        transport.operator.like if isinstance(transport.operator, Frozen) else transport.operator
+    )
     if isinstance(owner, _BringsSolver):
         solver = owner.default_solver()
-    elif space.banded:
+    elif transport.kept(is_banded):
         solver = BandedSolver()
-    elif space.factors is not None or has_mean(space):
-        solver = _TransformFirst(space)
+    elif transport.kept(axis_factors) is not None or has_mean(transport):
+        solver = _TransformFirst(transport)
     else:
-        solver = _general(space)
+        solver = _general(transport)
     logger.debug("linear systems go to %s", type(solver).__name__)
     return solver
 
 
-def _general(space: Discretization) -> LinearSolver:
-    largest = _LARGEST_LU_IN_3D if degree_of(space.grid) == 1 else _LARGEST_DENSE_LU_IN_3D
-    if len(space.grid.x) < 3 or math.prod(space.shape) <= largest:
+def _general(transport: Discretization) -> LinearSolver:
+    largest = _LARGEST_LU_IN_3D if degree_of(transport.space.grid) == 1 else _LARGEST_DENSE_LU_IN_3D
+    if len(transport.space.grid.x) < 3 or math.prod(transport.space.shape) <= largest:
         return ReusedLU()
     if find_spec("pyamg"):
         return Multigrid()
@@ -101,13 +104,13 @@ class _TransformFirst(LinearSolver):
     They are those of the system's own operator if it has any, and else those of its mean.
     """
 
-    def __init__(self, space: Discretization) -> None:
-        self._space = space
+    def __init__(self, transport: Discretization) -> None:
+        self._transport = transport
         self._last_mean: tuple[SpatialOperator, list[Basis]] | None = None
 
     @cached_property
     def _general(self) -> LinearSolver:
-        return _general(self._space)
+        return _general(self._transport)
 
     def _bases(self, system: ShiftedSystem) -> tuple[list[Basis], MeanDiffusion | None]:
         if own := discretization(system).kept(bases):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -24,6 +23,7 @@ from subdiff.solvers.base import (
 )
 from subdiff.solvers.direct import SINGULAR
 from subdiff.space.discrete.discretization import Discretization
+from subdiff.space.discrete.structure import is_banded
 from subdiff.space.grids.structured import degree_of
 from subdiff.space.operators.base import SpatialOperator
 
@@ -45,7 +45,7 @@ class BandedSolver(LinearSolver):
 
     def check(self, operator: SpatialOperator) -> None:
         super().check(operator)
-        if not Discretization(operator).banded:
+        if not is_banded(Discretization(operator)):
             raise misfit(self, operator, "one dimension, not periodic, and no mass matrix")
 
     def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
@@ -54,23 +54,24 @@ class BandedSolver(LinearSolver):
     def batch_inverse(self, systems: Sequence[ShiftedSystem]) -> BatchInverse | None:
         if type(self) is not BandedSolver:
             return None
-        space = discretization(systems[0])
+        transport = discretization(systems[0])
         shifts = np.array([system.shift for system in systems]).reshape(len(systems), -1)
-        solve = space.kept(_Bands).inverse(systems[0], shifts)
-        condition = 1 + space.mean_stiffness / least_shift(shifts)
+        solve = transport.kept(_Bands).inverse(systems[0], shifts)
+        condition = 1 + transport.mean_stiffness / least_shift(shifts)
         return BatchInverse(in_complex_form(systems, solve), _ROUNDING * condition)
 
 
 class _Bands:
     """The diagonals of -A, with fixed nodes cut loose."""
 
-    def __init__(self, space: Discretization) -> None:
-        self._matrix, self._count = space.matrix, space.count
-        self._free = free = np.ones(math.prod(space.shape))
-        free[space.fixed] = 0
+    def __init__(self, transport: Discretization) -> None:
+        self._matrix, self._count = transport.matrix, transport.space.count
+        self._free = free = transport.space.dirichlet.free().ravel().astype(float)
         self._main = 1 - free - free * self._matrix.diagonal()
         # The wrapper of the tridiagonal routine refuses empty bands.
-        self._tridiagonal = space.count == degree_of(space.grid) == 1 < len(free) and space.banded
+        self._tridiagonal = transport.space.count == degree_of(transport.space.grid) == 1 < len(
+            free
+        ) and transport.kept(is_banded)
         self._chained: dict[int, list[Array]] = {}
 
     def _sides(self, count: int) -> list[Array]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
@@ -75,11 +74,12 @@ class ShiftedSystem:
 
     def apply(self, z: Vector) -> Vector:
         """Return the product of the matrix with a field, without assembling it."""
-        space, inner = discretization(self), z.copy()
-        inner.put(space.fixed, 0)
-        result = space.weigh(pointwise(self.shift, self.jacobian, inner))
-        result = result - by_parts(space.apply, inner)
-        result.put(space.fixed, z.take(space.fixed))
+        transport, inner = discretization(self), z.copy()
+        transport.space.dirichlet.clear(inner)
+        result = transport.space.weigh(pointwise(self.shift, self.jacobian, inner))
+        result = result - by_parts(transport.apply, inner)
+        transport.space.dirichlet.clear(result)
+        result += z - inner
         return result
 
     def cache(self, key: Hashable, build: Callable[[], T]) -> T:
@@ -110,12 +110,12 @@ class ShiftedSystem:
 
 def discretization(system: ShiftedSystem) -> Discretization:
     """Return the matrices and the fixed nodes of a system's operator, which are found once."""
-    space = system._space  # noqa: SLF001
-    if space is None or space.operator is not system.operator:
-        space = system.cache(
+    transport = system._space  # noqa: SLF001
+    if transport is None or transport.operator is not system.operator:
+        transport = system.cache(
             (Discretization, id(system.operator)), lambda: Discretization(system.operator)
         )
-    return space
+    return transport
 
 
 def least_shift(shifts: complex | Vector) -> float:
@@ -154,12 +154,11 @@ def by_parts(function: Callable[[Array], Array], z: Vector) -> Vector:
     return result
 
 
-def _free_parts(space: Discretization) -> tuple[sparse.csr_array, ...]:
-    keep = np.ones(math.prod(space.shape))
-    keep[space.fixed] = 0
+def _free_parts(transport: Discretization) -> tuple[sparse.csr_array, ...]:
+    keep = transport.space.dirichlet.free().ravel().astype(float)
     free = sparse.diags_array(keep, format="csr")
-    stiffness = sparse.diags_array(1 - keep, format="csr") - free @ space.matrix @ free
-    return free, stiffness, free if space.mass is None else free @ space.mass
+    stiffness = sparse.diags_array(1 - keep, format="csr") - free @ transport.matrix @ free
+    return free, stiffness, free if transport.space.mass is None else free @ transport.space.mass
 
 
 @attrs.define(eq=False)

@@ -22,6 +22,7 @@ from subdiff.solvers.base import (
 )
 from subdiff.solvers.direct import factorize
 from subdiff.space.discrete.discretization import Discretization
+from subdiff.space.discrete.neighbours import neighbour_max
 
 _RENEWAL_COST = 25.0  # solves that take as long as a factorisation
 _FRESH_SWEEPS = 3.0  # that a step takes with new factors; more are put down to their age
@@ -47,7 +48,7 @@ class KeptFactors:
 
     def __init__(self) -> None:
         self._factors: list[Callable[[Vector], Vector]] = []
-        self._space: Discretization | None = None  # whose operator they are of
+        self._transport: Discretization | None = None  # whose operator they are of
 
     def inverse(self, systems: Sequence[ShiftedSystem]) -> BatchInverse:
         """Return the inverse of systems, from the factors whose shifts are nearest to theirs."""
@@ -74,7 +75,7 @@ class KeptFactors:
         kept, waste = notes[_SHIFTS].view(complex), notes[_WASTE]
         rounding, single = notes[_ERROR].tolist()
         if not self._factors:
-            self._space = discretization(first)
+            self._transport = discretization(first)
             self._factors = [
                 factorize(_system(first, row, notes[_JACOBIAN]), bool(single)) for row in kept
             ]
@@ -102,7 +103,7 @@ class KeptFactors:
 
     def _rate(self, system: ShiftedSystem, shifts: Vector) -> float:
         """Return `_rate`, allowing for a linearization that has changed since."""
-        rate, old, new = _rate(system, shifts), self._space, discretization(system)
+        rate, old, new = _rate(system, shifts), self._transport, discretization(system)
         if old is None or old.operator is new.operator:
             return rate
         (a, near_a), (b, near_b) = old.kept(_response), new.kept(_response)
@@ -110,11 +111,11 @@ class KeptFactors:
         return rate + (1 - rate) * float(drift.max())
 
 
-def _response(space: Discretization) -> tuple[Array, Array]:
+def _response(transport: Discretization) -> tuple[Array, Array]:
     """Return what an operator makes of a rough field, and the size of that near each node."""
-    image = space.apply(space.scattered)
-    image.put(space.fixed, 0.0)
-    return image, space.neighbour_max(np.abs(image))
+    image = transport.apply(transport.space.scattered)
+    transport.space.dirichlet.clear(image)
+    return image, neighbour_max(transport, np.abs(image))
 
 
 def _rounding(system: ShiftedSystem, shifts: Vector, rough: bool) -> tuple[float, bool]:
@@ -122,12 +123,17 @@ def _rounding(system: ShiftedSystem, shifts: Vector, rough: bool) -> tuple[float
 
     That is so where ``rough`` ones will do, unless the vessel is closed and its content counts.
     """
-    space, least = discretization(system), least_shift(shifts)
-    if rough and space.fixed.size and not space.species and math.prod(space.shape) >= _SINGLE_PAYS:
-        error = _SINGLE * (1 + space.stiffness / least)
+    transport, least = discretization(system), least_shift(shifts)
+    if (
+        rough
+        and any(transport.space.dirichlet.shape)
+        and not transport.space.species
+        and math.prod(transport.space.shape) >= _SINGLE_PAYS
+    ):
+        error = _SINGLE * (1 + transport.stiffness / least)
         if error < _ENOUGH:
             return error, True
-    return max(_ROUNDING, _DOUBLE * space.mean_stiffness / least), False
+    return max(_ROUNDING, _DOUBLE * transport.mean_stiffness / least), False
 
 
 def _worn_out(system: ShiftedSystem, rate: float) -> bool:

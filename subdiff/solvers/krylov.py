@@ -100,7 +100,7 @@ class KrylovSolver(LinearSolver):
     def _row_scale(self, system: ShiftedSystem) -> Array | float:
         """Return what makes finite-volume rows symmetric, as CG needs: the volumes."""
         operator = system.operator
-        if self.method != "cg" or discretization(system).mass is not None:
+        if self.method != "cg" or discretization(system).space.mass is not None:
             return 1.0
         capacities = operator.capacity_field()
         weights = operator.grid.weights * (1.0 if capacities is None else capacities)

@@ -118,16 +118,16 @@ class ReusedLU(_Reusing):
         if same_matrix(system, basis):
             system.count(iterations=1)
             return inverse(rhs)
-        space = discretization(system)
+        transport = discretization(system)
 
         def drift(z: Vector) -> Vector:  # (K - P) z, in which a constant A cancels
             if system.operator is not basis.operator:
                 return system.apply(z) - basis.apply(z)
-            change = space.weigh(
+            change = transport.space.weigh(
                 pointwise(system.shift, system.jacobian, z)
                 - pointwise(basis.shift, basis.jacobian, z)
             )
-            change.put(space.fixed, 0)
+            transport.space.dirichlet.clear(change)
             return change
 
         first = inverse(rhs)
@@ -136,14 +136,14 @@ class ReusedLU(_Reusing):
         )
 
 
-def _of_degree_one(space: Discretization) -> tuple[SpatialOperator, Array | float]:
+def _of_degree_one(transport: Discretization) -> tuple[SpatialOperator, Array | float]:
     """Return the operator of degree 1 on the same nodes, and the factor for its right sides."""
-    grid = space.grid
+    grid = transport.space.grid
     if isinstance(grid, StructuredGrid) and degree_of(grid) > 1:
         linear = regridded(grid, [axis.closed_nodes() for axis in grid.axes], 1)
         with suppress(ArgumentError), held_warnings():  # a user's operator may have no other form
-            return space.operator.on_grid(linear), grid.weights / linear.weights
-    return space.operator, 1.0
+            return transport.operator.on_grid(linear), grid.weights / linear.weights
+    return transport.operator, 1.0
 
 
 @attrs.frozen(slots=False)

@@ -20,24 +20,26 @@ _ROUNDING = 1e-12  # of a product with A: what forming it in another way leaves
 _MODES = np.linspace(0, 1, 10)  # at which the error is estimated, as powers of their number
 
 
-def has_mean(space: Discretization) -> bool:
+def has_mean(transport: Discretization) -> bool:
     """Tell whether an operator has a mean diffusion; one that claims to be exact is checked."""
-    if (mean := space.operator.mean_diffusion()) is None:
+    if (mean := transport.operator.mean_diffusion()) is None:
         return False
     if mean.spread.any() or mean.drift.any():  # iterations then see the true residual
         return True
-    trial = space.scattered.reshape(space.count, *space.grid.shape).copy()
-    trial.put(space.fixed, 0.0)
-    image = space.apply(trial.reshape(space.shape)).reshape(trial.shape)
+    trial = transport.space.scattered.reshape(
+        transport.space.count, *transport.space.grid.shape
+    ).copy()
+    transport.space.dirichlet.clear(trial)
+    image = transport.apply(trial.reshape(transport.space.shape)).reshape(trial.shape)
     error = image.copy()
     for j, field in enumerate(trial):
         for k, matrix in enumerate(mean.operator.axis_matrices(j) or ()):
             part = apply_along(square_matrix("axis_matrices()", matrix, None), field, k)
             error -= np.multiply.outer(mean.weights[k, :, j], part)
-    error.put(space.fixed, 0.0)
-    if (space.max_norms(error) <= _ROUNDING * space.max_norms(image)).all():
+    transport.space.dirichlet.clear(error)
+    if (transport.space.max_norms(error) <= _ROUNDING * transport.space.max_norms(image)).all():
         return True
-    logger.info("%s.mean_diffusion() is not A, and is not used", type(space.operator).__name__)
+    logger.info("%s.mean_diffusion() is not A, and is not used", type(transport.operator).__name__)
     return False
 
 

@@ -24,6 +24,7 @@ from subdiff.solvers.bases import Basis
 from subdiff.solvers.iteration import iterate
 from subdiff.solvers.spectral import spectral, spectral_inverse
 from subdiff.space.discrete.discretization import Discretization
+from subdiff.space.discrete.structure import axis_factors, is_banded
 from subdiff.space.grids.communicator import SERIAL
 from subdiff.space.operators.base import MeanDiffusion, SpatialOperator
 
@@ -61,10 +62,14 @@ class TransformSolver(LinearSolver):
     def check(self, operator: SpatialOperator) -> None:
         self._bases(Discretization(operator))
 
-    def _bases(self, space: Discretization) -> list[Basis]:
-        if not (found := space.kept(_self_adjoint_bases)):
-            needs = _ON_A_LINE if space.banded else "a sum of one-dimensional diffusion operators"
-            raise misfit(self, space.operator, needs)
+    def _bases(self, transport: Discretization) -> list[Basis]:
+        if not (found := transport.kept(_self_adjoint_bases)):
+            needs = (
+                _ON_A_LINE
+                if transport.kept(is_banded)
+                else "a sum of one-dimensional diffusion operators"
+            )
+            raise misfit(self, transport.operator, needs)
         return found
 
     def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
@@ -82,14 +87,14 @@ class TransformSolver(LinearSolver):
         return spectral_inverse(self._bases(discretization(systems[0])), systems)
 
 
-def _self_adjoint_bases(space: Discretization) -> list[Basis]:
-    fits = all(axis.self_adjoint for axes in space.factors or () for axis in axes)
-    return bases(space) if fits else []
+def _self_adjoint_bases(transport: Discretization) -> list[Basis]:
+    fits = all(axis.self_adjoint for axes in transport.kept(axis_factors) or () for axis in axes)
+    return bases(transport) if fits else []
 
 
-def bases(space: Discretization) -> list[Basis]:
+def bases(transport: Discretization) -> list[Basis]:
     """Return the basis of each species."""
-    return [Basis(axes) for axes in space.factors or ()]
+    return [Basis(axes) for axes in transport.kept(axis_factors) or ()]
 
 
 def solve_in(each: list[Basis], system: ShiftedSystem, rhs: Vector, budget: int) -> Vector | None:

@@ -26,7 +26,7 @@ from subdiff.space.operators.base import SpatialOperator
 _AMPLIFIED = 20.0
 # An error of this share of u is beyond the linearized equation, whose later word counts no more.
 _NONLINEAR = 0.5
-_SWING = 0.2  # of the largest value in a step: as in step control, the least its end counts for
+
 _DIP = 10.0  # times what rtol allows: a tolerance that is so much wider comes from atol
 # Of the size to which others feed a species: what varies by less may be rounding, which is rough.
 _NOISE_OF_FED = 1e-10
@@ -57,18 +57,14 @@ class AccuracyWatch:
     def begin(self, u: Array) -> None:
         """Note the range of the first field: what is left of its roughness later is no layer."""
         self._extent = self._space.extents(u)
-        if self._equation.nonlinear is not None and not self._space.is_ode:
-            self._places = near_jumps(self._space, u)
+        if self._equation.transport.nonlinear and not self._space.is_ode:
+            self._places = near_jumps(self._equation, u)
 
     def note_error(self, step: Step, errors: Array) -> None:
         """Take in the global error of each species at the end of a step."""
         if self._lost:
             return
-        t, norms = step.attempt.t_next, self._space.max_norms(step.u_next)
-        if self._equation.swings:
-            norms = np.maximum(
-                norms, _SWING * self._space.max_norms(step.attempt.u + step.increments)
-            )
+        t, norms = step.attempt.t_next, self._tolerances.norms_of(step)
         allowed, sizes = self._tolerances.attainable(norms), self._tolerances.scales
         self._dipped |= bool((allowed > _DIP * self._tolerances.rtol * norms + TINY).any())
         ratios = np.nan_to_num(errors / allowed, nan=math.inf)

@@ -14,10 +14,10 @@ from typing import cast
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from subdiff._loop.diagnostics.skins import Skins, own_rates
+from subdiff._loop.diagnostics.skins import Skins, diagonal_of
 from subdiff._loop.equation.equation import Equation
 from subdiff._types import Array, Mask
-from subdiff.space.discrete.discretization import Discretization
+from subdiff.space.discrete.field_space import FieldSpace
 from subdiff.space.grids.axis import cut
 from subdiff.space.grids.structured import StructuredGrid, degree_of
 
@@ -34,7 +34,7 @@ _FED = 4.0
 _ROUNDING = 1e-10  # of u: differences below this are the noise of a uniform field
 
 
-def _wiggles(space: Discretization, u: Array, extent: Array) -> Array | None:
+def _wiggles(space: FieldSpace, u: Array, extent: Array) -> Array | None:
     """Return the height of the zigzags that polynomials make beside a layer that they miss."""
     least = space.by_species(_WIGGLE * extent + _ROUNDING * space.max_norms(u))
     for k in range(u.ndim - len(space.grid.shape), u.ndim):
@@ -51,15 +51,16 @@ def _wiggles(space: Discretization, u: Array, extent: Array) -> Array | None:
     return None
 
 
-def near_jumps(space: Discretization, u: Array) -> Mask | bool:
+def near_jumps(equation: Equation, u: Array) -> Mask | bool:
     """Return the nodes beside a jump; above degree 1, where no jump is harmless, all."""
+    space = equation.space
     if degree_of(space.grid) > 1:
         return True
-    change = space.neighbour_max(u) + space.neighbour_max(-u)
+    change = equation.neighbour_max(u) + equation.neighbour_max(-u)
     return np.asarray(change > space.by_species(_JUMP * space.extents(u)))
 
 
-def _across_sides(space: Discretization, u: Array) -> Array:
+def _across_sides(space: FieldSpace, u: Array) -> Array:
     """Return at the nodes next to a side by how much they differ from it, and 0 elsewhere."""
     found = np.zeros(u.shape)
     whole = isinstance(space.grid, StructuredGrid) and not space.comm.distributed
@@ -83,7 +84,7 @@ def thin_layer(
     extent = np.maximum(extent, space.extents(u))
     if (found := _jump(equation, u, t, extent)) is not None:
         if places is not True:
-            change = np.maximum(space.neighbour_max(u) - u, space.neighbour_max(-u) + u)
+            change = np.maximum(equation.neighbour_max(u) - u, equation.neighbour_max(-u) + u)
             found = found * (places | (_across_sides(space, u) >= change))
         if space.anywhere(found > 0):
             return found
@@ -94,7 +95,7 @@ def may_be_fed(equation: Equation, t: float) -> bool:
     """Tell whether a side or an interface may feed a `hidden_layer`."""
     operator = equation.operator
     varies = (capacities := operator.capacity_field()) is not None and np.ptp(capacities) > 0
-    return bool(varies or equation.nonlinear is not None or operator.load(t) is not None)
+    return bool(varies or equation.transport.nonlinear or operator.load(t) is not None)
 
 
 def hidden_layer(
@@ -111,10 +112,10 @@ def hidden_layer(
             continue
         top, bottom = u, -u
         for _ in range(axes[k].degree + 2):  # as far as the spike in A u reaches
-            top, bottom = space.neighbour_max(top), space.neighbour_max(bottom)
+            top, bottom = equation.neighbour_max(top), equation.neighbour_max(bottom)
         nearby = top + bottom + space.by_species(_ROUNDING * space.max_norms(u))
         high &= skin.drop > _FED * skins.lines(nearby, k)[ends.nodes]
-        if equation.nonlinear is not None:  # a front that meets no resistance is thin by nature
+        if equation.transport.nonlinear:  # a front that meets no resistance is thin by nature
             ours = skins.lines(skins.capacities, k)
             interface = np.abs(ends.spike @ np.log(ours).reshape(len(ours), -1)) > _JUMP
             high &= ends.outer[:, None, None] | interface.reshape(high.shape)
@@ -125,33 +126,33 @@ def hidden_layer(
 def _jump(equation: Equation, u: Array, t: float, extent: Array) -> Array | None:
     """Do `thin_layer` for one that the grid shows as a jump."""
     space = equation.space
-    above = space.neighbour_max(u) - u
+    above = equation.neighbour_max(u) - u
     least = _JUMP * extent + _ROUNDING * space.max_norms(u)
     if degree_of(space.grid) > 1 and (wiggles := _wiggles(space, u, extent)) is not None:
         return wiggles
     if not (space.max_norms(above) > least).any():
         return None
-    below = space.neighbour_max(-u) + u
+    below = equation.neighbour_max(-u) + u
     change = np.maximum(above, below)
     steep = change > space.by_species(least)
     flat = change < _JUMP * space.by_species(space.max_norms(change))
     steep &= space.by_species(space.means(flat)) >= _FLAT_SHARE
-    ends = steep & (change >= space.neighbour_max(change))
-    isolated = ends & (-_DECAY * space.neighbour_max(-change) < change)
+    ends = steep & (change >= equation.neighbour_max(change))
+    isolated = ends & (-_DECAY * equation.neighbour_max(-change) < change)
     if not space.anywhere(isolated):
         return None
     # What crosses the jump is its height times the coupling of its two ends, which A tells.
     tops, bottoms = (np.where(ends & side, 1.0, 0.0) for side in (below >= above, above >= below))
-    jacobian = equation.linearized(u, t)
-    near = jacobian.transport or space
+    jacobian = equation.jacobian(u, t)
+    near = jacobian.transport
     coupling = np.where(above > below, near.apply(tops), near.apply(bottoms))
-    stored = equation.residual(u, t, np.zeros(u.shape), equation.transport(u, t))
+    stored = equation.residual(u, t)
     stored *= np.sign(above - below)
     # With little capacity, what a side gives is not stored but goes straight into a reaction.
-    consumed = -own_rates(space, jacobian.values) * change
+    consumed = -diagonal_of(space, jacobian.values) * change
     stored = np.where(_across_sides(space, u) >= change, np.maximum(stored, consumed), stored)
     found = isolated & (coupling > 0) & (stored > (1 - 1 / _DECAY) * coupling * change)
-    found.put(space.fixed, False)
+    space.dirichlet.clear(found)
     return (
         np.where(found, change / space.by_species(extent), 0.0) if space.anywhere(found) else None
     )

@@ -20,6 +20,7 @@ from scipy import sparse
 from subdiff._loop.equation.equation import Equation
 from subdiff._types import Array, Mask
 from subdiff.space.discrete.discretization import Discretization
+from subdiff.space.discrete.field_space import FieldSpace
 from subdiff.space.grids.axis import Axis, along
 from subdiff.space.grids.polynomials import lagrange_basis
 from subdiff.space.grids.structured import StructuredGrid
@@ -106,8 +107,7 @@ class Skins:
         axes = cast(StructuredGrid, equation.space.grid).axes
         self._equation, self._space, self._axes = equation, equation.space, axes
         self.ends = [Ends(axis) for axis in axes]
-        fixed = np.zeros(self._space.shape)
-        fixed.put(self._space.fixed, 1.0)
+        fixed = np.where(self._space.dirichlet.free(), 0.0, 1.0)
         self._free: list[Mask] = [
             self._times(abs(ends.spike), fixed, k) == 0 for k, ends in enumerate(self.ends)
         ]
@@ -143,39 +143,39 @@ class Skins:
 
     def note_inflow(self, u: Array, t: float) -> None:
         """Keep the most that the sides have been fed, as the skin of a pulse outlasts it."""
-        supply = self._supply(self._equation.transport(u, t), t)
+        supply = self._supply(self._equation.transport.value(u, t), t)
         for k, fed in enumerate(self._fed):
             np.maximum(fed, np.abs(self._spikes(supply, k)[[0, -1]]), out=fed)
 
     def look(self, u: Array, t: float, slowest: Array | float = 0.0) -> list[Skin]:
         """Return the findings on each axis; ``slowest`` is the least σ of each species by now."""
         equation, space = self._equation, self._space
-        transport = equation.transport(u, t)
-        reaction = equation.jacobian(u, t)
-        jacobian = equation.linearized(u, t, reaction)
-        tangent = jacobian.transport or space
+        transport = equation.transport.value(u, t)
+        reaction = equation.derivative(u, t)
+        jacobian = equation.jacobian(u, t, reaction)
+        tangent = jacobian.transport
         supply = self._supply(transport, t)
-        passed = tangent.apply(u) if equation.nonlinear else None
-        rate = equation.residual(u, t, np.zeros(u.shape), transport)
-        uptake = own_rates(space, jacobian.values)
-        production = uptake - own_rates(space, reaction.values)
+        passed = tangent.apply(u) if equation.transport.nonlinear else None
+        rate = equation.residual(u, t)
+        uptake = diagonal_of(space, jacobian.values)
+        production = uptake - diagonal_of(space, reaction.values)
         sizes = space.max_norms(u)
         passing = [self._passing(tangent, sizes, k) for k in range(len(self._axes))]
         found = []
         for k, (axis, ends) in enumerate(zip(self._axes, self.ends, strict=True)):
             spikes = self._spikes(u, k)
             # What the flux leaves at an end. Without that, a species that hardly moves has no skin.
-            left = self._net(
+            unpassed = self._net(
                 self._spikes(supply, k) - self.lines(production, k)[ends.nodes] * spikes, k
             )
             if passed is not None:  # this leaves out all of a production, but an Inflow too
-                left[~ends.outer] = self._net(self._spikes(passed, k), k)[~ends.outer]
-            left[ends.outer] = np.maximum(left[[0, -1]], self._fed[k])[ends.outer[[0, -1]]]
+                unpassed[~ends.outer] = self._net(self._spikes(passed, k), k)[~ends.outer]
+            unpassed[ends.outer] = np.maximum(unpassed[[0, -1]], self._fed[k])[ends.outer[[0, -1]]]
             # Of that, what is stored or consumed, and not just passed on along the side.
             rates = np.abs(self.lines(uptake, k)[ends.nodes]) + np.reshape(slowest, (-1, 1))
-            kept = np.minimum(left, np.abs(self._spikes(rate, k)) + rates * np.abs(spikes))
+            kept = np.minimum(unpassed, np.abs(self._spikes(rate, k)) + rates * np.abs(spikes))
             # What the flux cannot keep up of a spike is not a skin, but a smooth field's tail.
-            kept *= np.fmin(left / (rates * np.abs(spikes)), 1.0)
+            kept *= np.fmin(unpassed / (rates * np.abs(spikes)), 1.0)
             # Rounding is passed on along all axes, of which another may have far smaller cells.
             fastest = self.lines(sum(passing[1:], passing[0]), k)[ends.inner]
             kept -= _ROUNDING * fastest * sizes[:, None]
@@ -195,7 +195,7 @@ class Skins:
         return np.asarray(np.hypot(cosine, sine) / field)
 
 
-def own_rates(space: Discretization, jacobian: Array | None) -> Array:
+def diagonal_of(space: FieldSpace, jacobian: Array | None) -> Array:
     """Return the derivative of each species' reaction in that species."""
     if jacobian is None:
         return np.zeros(space.shape)

@@ -1,56 +1,53 @@
-"""The terms of the equation, evaluated and checked."""
+"""The equation, as the sum of its terms."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from subdiff import _checks as check
-from subdiff import _data
-from subdiff._probing import changes_with
-from subdiff._types import Array, Coordinates, Mask
-from subdiff.errors import ArgumentError
+from subdiff._loop.equation.data import DirichletValues, Load, Source
+from subdiff._loop.equation.faults import OVERFLOW, not_finite
+from subdiff._loop.equation.reaction import ReactionTerm
+from subdiff._loop.equation.term import Derivative, Term
+from subdiff._loop.equation.transport import transport_term
+from subdiff._types import Array, Mask
 from subdiff.failures import StepError
 from subdiff.nonlinearities.base import Nonlinearity
-from subdiff.nonlinearities.differences import Function, by_differences
-from subdiff.nonlinearities.standard import depends_on_position, is_differenced
-from subdiff.nonlinearities.terms import evaluate
-from subdiff.space.data.interfaces import Interfaces, inner_edges
 from subdiff.space.discrete.discretization import Discretization
-from subdiff.space.grids.structured import StructuredGrid
-from subdiff.space.operators.base import SpatialOperator, species_shape
-from subdiff.space.operators.nonlinear import Frozen, Linearization
+from subdiff.space.discrete.field_space import FieldSpace
+from subdiff.space.discrete.neighbours import neighbour_max
+from subdiff.space.operators.base import SpatialOperator
+from subdiff.space.operators.nonlinear import Frozen
 from subdiff.space.operators.species import nonlinear_form
-
-BLOW_UP = (
-    "the solution overflows. If it is not meant to blow up, use shorter steps or AdaptiveMesh."
-)
-_BLOWN_UP = 1e50  # where u is beyond this, a term that is not finite has merely overflowed
 
 
 class Jacobian(NamedTuple):
-    """The derivative f′, which is None without an f, and its least and greatest entry.
-
-    ``transport`` is the derivative of a nonlinear operator; a linear one is its own.
-    """
+    """The derivative M J + A of the right side: J or None, its least and greatest entry, and A."""
 
     values: Array | None
     low: float
     high: float
-    transport: Discretization | None = None
+    transport: Discretization
+
+    def with_values(self, values: Array) -> Jacobian:
+        """Return it with another pointwise part."""
+        return Jacobian(values, *self.transport.space.range(values), self.transport)
 
 
 class Equation:
-    """M D^α u = A(u) + b(t) + M (f(u) + g) at the free nodes, and u = data at the fixed ones.
+    """M D^α u = the sum of some terms at the free nodes, and u = data at the fixed ones.
 
     Attributes
     ----------
-    nonlinear : NonlinearOperator or None
-        A, unless it is a matrix.
+    pointwise, spatial : list of Term
+        The terms that M multiplies, and the others.
+    inputs : list of Term
+        All of them, and the Dirichlet data.
+    transport : Transport
+        That of the operator.
     linear : bool
         Whether the whole equation is linear, with constant coefficients.
     algebraic : array of bool
@@ -69,192 +66,112 @@ class Equation:
         orders: Sequence[float] = (1.0,),
     ) -> None:
         self.operator, self.nonlinearity, self.source = operator, nonlinearity, source
-        self.space = space = Discretization(operator)
-        self._x, self._shape, self._lead = space.grid.x, space.grid.shape, species_shape(operator)
-        self.timed_reaction = nonlinearity is not None and nonlinearity.depends_on_time()
-        self._form = form = nonlinear_form(operator)
-        self.nonlinear = None if form is None or form.is_linear() else form
-        if self.nonlinear and space.comm.distributed:
-            raise ArgumentError(f"a {type(operator).__name__} does not run under MPI; use a Grid.")
-        self.timed_transport = self.nonlinear is not None and self.nonlinear.depends_on_time()
-        self.linear, self.has_fluxes = nonlinearity is None and not self.nonlinear, form is not None
+        self.space = space = FieldSpace(operator)
+        self.transport = transport_term(space, operator)
+        terms = self.terms()
+        self.pointwise = [term for term in terms if term.pointwise]
+        self.spatial = [term for term in terms if not term.pointwise]
+        self.inputs = [DirichletValues(space, operator), *terms]
+        self._reactions = [term for term in self.pointwise if term.reads_u]
+        self._operators = [term for term in self.spatial if term.reads_u]
+        self.linear = not any(term.nonlinear for term in terms)
         self.orders: Array = np.resize(np.array(orders, float), space.count)
         self.algebraic: Mask = self.orders == 0
         self.waves = max(orders) > 1
         self.swings = space.is_ode or self.waves
-        several = space.count > 1 and (form is operator or self.waves)
+        self._form = nonlinear_form(operator)
+        self.has_fluxes = self._form is not None
+        several = space.count > 1 and (self._form is operator or self.waves)
         self.coupled = bool(self.algebraic.any()) or several
-        self._differenced = nonlinearity is not None and is_differenced(nonlinearity)
-        self._known: tuple[Array, float, Array] | None = None  # f, for the very next call
-        capacities = operator.capacity_field()
-        self._shares = None
-        if capacities is not None:
-            self._shares = 1 / check.field("capacity_field()", capacities, self._shape, self._lead)
-        # A term that jumps on the edges of cells may show that for some u and t only.
-        axes = space.grid.axes if isinstance(space.grid, StructuredGrid) else ()
-        across = (
-            inner_edges(axes)
-            if nonlinearity is not None and depends_on_position(nonlinearity)
-            else []
-        )
-        self._interfaces = Interfaces(axes, across, self._x)
-        self._source_interfaces = Interfaces(
-            axes, inner_edges(axes) * _data.varies(source), self._x
-        )
-        own = getattr(type(nonlinearity), "value_each", Nonlinearity.value_each)
-        self.in_batches = own is not Nonlinearity.value_each and capacities is None and not across
-        self._steady_source = None if source is None or _data.varies(source) else self._g(0.0)
+
+    def terms(self) -> list[Term]:
+        """Make the terms, in the order in which they are blamed for a value that is not finite."""
+        space, operator = self.space, self.operator
+        terms: list[Term] = [Load(space, operator)]
+        if self.source is not None:
+            terms.append(Source(space, operator, self.source))
+        if self.nonlinearity is not None:
+            terms.append(ReactionTerm(space, operator, self.nonlinearity))
+        return [*terms, self.transport]
 
     def validate(self, u: Array, t: float) -> None:
-        """Call the user's functions once, so that a wrong shape is found before any work."""
-        self.reaction(u, t)
-        self.derivative(u, t)
+        """Call the user's functions once, so that a mistake is found before any work."""
+        for term in self.pointwise:
+            term.validate(u, t)
         if self._form is not None:
             self._form.check(u, t, self.algebraic.tolist())
-        if self.nonlinear is not None:
-            name = f"{type(self.operator).__name__}.evaluate()"
-            check.field(name, self.nonlinear.evaluate(u, t), self._shape, self._lead)
-        check.field("fixed_values", self.operator.fixed_values(t), self.space.fixed.shape)
-        if (load := self.operator.load(t)) is not None:
-            check.field("load", load, self._shape, self._lead)
+        for term in self.inputs:
+            if not term.pointwise:
+                term.validate(u, t)
 
-    def confirm(self, u: Array, times: Sequence[float]) -> None:
-        """Call the terms that seem to ignore t or x, and withdraw that belief if they do not."""
-        grid, anywhere = self.space.grid, self.space.comm.max
-        if self.nonlinearity is not None and not self.timed_reaction:
-            self.timed_reaction = bool(anywhere(changes_with(partial(self.f, u), times)))
-        if self.nonlinear is not None and not self.timed_transport:
-            self.timed_transport = changes_with(partial(self.transport, u), times)
-        axes = grid.axes if isinstance(grid, StructuredGrid) else ()
-        if self.nonlinearity is not None and (across := inner_edges(axes)):
-            interfaces = Interfaces(axes, across, self._x)
-            if changes_with(lambda s: s.mean(self._f, u, times[0]), [self._interfaces, interfaces]):
-                self._interfaces = interfaces
-                self.in_batches = False
+    @property
+    def timed_reaction(self) -> bool:
+        """Whether f may depend on t."""
+        return any(term.timed for term in self._reactions)
 
     def f(self, u: Array, t: float) -> Array | float:
-        """Return the nonlinearity's value."""
-        if self.nonlinearity is None:
-            return 0.0
-        if (known := self._known) is not None:
-            self._known = None
-            if known[0] is u and known[1] == t:
-                return known[2]
-        f = self._interfaces.mean(self._f, u, t)
-        return f if self._shares is None else f * self._shares
+        """Return the sum of the pointwise terms that read u."""
+        return _sum(self._reactions, u, t)
 
-    def f_each(self, fields: Array, times: Sequence[float]) -> Array:
-        """Return `f` for a stack of fields, each at its time, if it comes ``in_batches``."""
-        return cast(Nonlinearity, self.nonlinearity).value_each(
-            check.locked(fields), self._x, times
-        )
+    def rates(self, u: Array, t: float) -> Array | float:
+        """Return the sum of all pointwise terms: f + g."""
+        return _sum(self.pointwise, u, t)
 
-    def jacobians(self, fields: Array, times: Sequence[float]) -> list[Jacobian] | None:
-        """Return `jacobian` for a stack of fields, if the nonlinearity gives them all at once."""
-        if not self.in_batches:
-            return None
-        stack = cast(Nonlinearity, self.nonlinearity).derivative_each(fields, self._x, times)
-        low, high = self.space.range(stack)
-        return [Jacobian(values, low, high) for values in stack] if high - low < math.inf else None
-
-    def _f(self, u: Array, t: float, x: Coordinates) -> Array:
-        name, f = "the nonlinearity's value", cast(Nonlinearity, self.nonlinearity).value
-        return evaluate(name, f, u, x, t, self._shape, self._lead, self.space.species)
-
-    def source_at(self, t: float, x: Coordinates) -> Array:
-        """Return the source as it is given, with no regard for edges or a capacity."""
-        value = _data.evaluate(self.source, x, t, name="source", species=self.space.species)
-        return check.field("source", value, self._shape, self._lead)
-
-    def _g(self, t: float) -> Array:
-        g = self._source_interfaces.mean(self.source_at, t)
-        return g if self._shares is None else g * self._shares
-
-    def g(self, t: float) -> Array:
-        """Return the source, if there is one."""
-        return self._g(t) if self._steady_source is None else self._steady_source
-
-    def derivative(self, u: Array, t: float) -> Array | None:
-        """Return f′ as the nonlinearity gives it."""
-        if self.nonlinearity is None:
-            return None
-        if self._differenced:
-            value = np.array(self.f(u, t))
-            df = by_differences(cast(Function, partial(self.f, t=t)), u, value, bool(self._lead))
-            self._known = u, t, value
-            return df
-        df = self._interfaces.mean(self._derivative, u, t)
-        if self._shares is None:
-            return df
-        return df * (self._shares[:, None] if self._lead else self._shares)
-
-    def _derivative(self, u: Array, t: float, x: Coordinates) -> Array:
-        name = "the nonlinearity's derivative (Jacobian)"
-        df = cast(Nonlinearity, self.nonlinearity).derivative
-        return evaluate(name, df, u, x, t, self._shape, self._lead * 2, self.space.species)
-
-    def reaction(self, u: Array, t: float) -> Array | float:
-        """Return f + g."""
-        if self.source is None:
-            return self.f(u, t)
-        return self.f(u, t) + self.g(t)
-
-    def transport(self, u: Array, t: float) -> Array:
-        """Return A(u, t) as a new field."""
-        return self.space.apply(u) if self.nonlinear is None else self.nonlinear.evaluate(u, t)
-
-    def linearized(self, u: Array, t: float, reaction: Jacobian | None = None) -> Jacobian:
-        """Return the derivative of f, which may be given, and that of a nonlinear operator."""
-        jacobian = reaction or self.jacobian(u, t)
-        if self.nonlinear is None:
-            return jacobian
-        found, space = self.nonlinear.linearize(u, t), self.space
-        if not isinstance(found, Linearization):
-            return Jacobian(*jacobian[:3], space.like(Frozen(self.operator, found), False))
-        transport = space.like(found.transport, True)
-        if found.rates is None:
-            return Jacobian(*jacobian[:3], transport)
-        values = found.rates if jacobian.values is None else found.rates + jacobian.values
-        values = np.nan_to_num(values, posinf=0.0, neginf=0.0)
-        return Jacobian(values, *space.range(values), transport)
-
-    def residual(self, u: Array, t: float, rate: Array, diffusion: Array) -> Array:
-        """Return what is left of the equation, with ``rate`` for D^α u, ``diffusion`` for A u.
-
-        The array ``rate`` is used up.
-        """
+    def residual(self, u: Array, t: float, derivative: Array | float = 0.0) -> Array:
+        """Return the right side less M times this value of D^α u, in a new field."""
         space = self.space
-        left = np.subtract(self.reaction(u, t), rate, out=rate)
+        residual = np.subtract(_sum(self.pointwise, u, t), derivative, out=np.empty(u.shape))
         if space.mass is not None:
-            left = space.weigh(left).real
-        left += diffusion
-        load = self.operator.load(t)
-        if load is not None:
-            left += load
-        left.put(space.fixed, 0.0)
-        if not space.comm.norm(left) < math.inf:
+            residual = space.weigh(residual).real
+        for term in self.spatial:
+            if (value := term.value(u, t)) is not None:
+                residual += value
+        space.dirichlet.clear(residual)
+        if not space.comm.norm(residual) < math.inf:
             raise self.fault(u, t)
-        return left
+        return residual
 
-    def jacobian(self, u: Array, t: float) -> Jacobian:
-        """Return f′, which is finite."""
-        values, space = self.derivative(u, t), self.space
-        if values is None:
-            return Jacobian(None, 0.0, 0.0)
-        low, high = space.range(values)
-        if not high - low < math.inf:
-            # Such as that of √u where u = 0 is prescribed: there it is never used.
-            free = np.ones(u.shape, bool)
-            free.put(space.fixed, False)
-            values = np.where(free & free[:, None] if self._lead else free, values, 0.0)
-            low, high = space.range(values)
-            if not high - low < math.inf:
-                raise self._not_finite("the nonlinearity's derivative", u, t)
-        return Jacobian(values, low, high)
+    def derivative(self, u: Array, t: float) -> Derivative:
+        """Return f′."""
+        found = _NOTHING
+        for term in self._reactions:
+            found = self._added(found, term.linearize(u, t))
+        return found
+
+    def jacobian(self, u: Array, t: float, derivative: Derivative | None = None) -> Jacobian:
+        """Return the derivative of the whole right side, in which f′ may be given."""
+        found = derivative or self.derivative(u, t)
+        for term in self._operators:
+            found = self._added(found, term.linearize(u, t))
+        return _whole(found)
+
+    def jacobians(self, fields: Array, times: Sequence[float]) -> list[Jacobian]:
+        """Return `jacobian` for a stack of fields, each at its time, in arrays of their own."""
+        found = [_NOTHING] * len(times)
+        for term in (*self._reactions, *self._operators):
+            found = list(map(self._added, found, term.linearize_each(fields, times)))
+        return list(map(_whole, found))
+
+    def _added(self, first: Derivative, second: Derivative) -> Derivative:
+        if first is _NOTHING:
+            return second
+        transport = first.transport or second.transport
+        if first.transport and second.transport:
+            both = Frozen(self.operator, first.transport.matrix + second.transport.matrix)
+            transport = Discretization(both, self.space, lasting=False)
+        if first.values is None or second.values is None:
+            values, low, high, _ = second if first.values is None else first
+            return Derivative(values, low, high, transport)
+        total = first.values + second.values
+        return Derivative(total, *self.space.range(total), transport)
+
+    def neighbour_max(self, u: Array) -> Array:
+        """Return the largest value at each node and those next to it."""
+        return neighbour_max(self.transport.latest, u)
 
     def undefined(self, u: Array, t: float) -> Mask | None:
         """Return the nodes at which f is not finite, or None if there are none."""
-        if self.nonlinearity is None:
+        if not self._reactions:
             return None
         value = np.asarray(self.f(u, t))
         if self.space.comm.norm(value) < math.inf:
@@ -262,33 +179,37 @@ class Equation:
         outside = self._not_finite_where_used(value)
         if not self.space.anywhere(outside):
             return None
-        return np.broadcast_to(outside.any(axis=0), u.shape) if self._lead else outside
+        return np.broadcast_to(outside.any(axis=0), u.shape) if self.space.species else outside
 
-    def _not_finite_where_used(self, values: Array | float | None) -> Mask:
-        bad = np.asarray(values is not None and ~np.isfinite(values))
+    def _not_finite_where_used(self, values: Array) -> Mask:
+        bad = np.asarray(~np.isfinite(values))
         if bad.shape == self.space.shape and self.space.mass is None:
-            bad.put(self.space.fixed, False)
+            self.space.dirichlet.clear(bad)
         return bad
 
     def fault(self, u: Array, t: float) -> StepError:
         """Find out which term is not finite."""
-        suspects = (
-            ("the Dirichlet data", np.asarray(self.operator.fixed_values(t))),
-            ("the Neumann or Robin data", self.operator.load(t)),
-            ("the source", None if self.source is None else self._g(t)),
-            ("the nonlinearity's value", self.f(u, t)),
-            ("the flux or the production", self.transport(u, t) if self.nonlinear else None),
-        )
-        for name, values in suspects:
-            if self.space.anywhere(self._not_finite_where_used(values)):
-                return self._not_finite(name, u, t)
-        return StepError(BLOW_UP)
+        for term in self.inputs:
+            value = term.value(u, t) if term.nonlinear or not term.reads_u else None
+            values = np.asarray(0.0 if value is None else value)
+            everywhere = term is self.inputs[0]
+            bad = ~np.isfinite(values) if everywhere else self._not_finite_where_used(values)
+            if self.space.anywhere(bad):
+                return not_finite(term.name, self.space, u, t)
+        return StepError(OVERFLOW)
 
-    def _not_finite(self, name: str, u: Array, t: float) -> StepError:
-        low, high = self.space.range(u)
-        if max(-low, high) > _BLOWN_UP:
-            return StepError(BLOW_UP)
-        return StepError(
-            f"got NaN or infinity from {name} at t={t:.6g}, with u in [{low:.6g}, {high:.6g}]. "
-            "Define it there, or use shorter steps if u should not be there."
-        )
+
+_NOTHING = Derivative()
+
+
+def _whole(derivative: Derivative) -> Jacobian:
+    values, low, high, transport = derivative
+    return Jacobian(values, low, high, cast(Discretization, transport))  # the operator gives one
+
+
+def _sum(terms: Iterable[Term], u: Array, t: float) -> Array | float:
+    total: Array | None = None
+    for term in terms:
+        if (value := term.value(u, t)) is not None:
+            total = value if total is None else total + value
+    return 0.0 if total is None else total

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from subdiff import _checks as check
-from subdiff._loop.equation.equation import Equation, Jacobian
+from subdiff._loop.equation.equation import Equation
 from subdiff._types import Array
 from subdiff.failures import StepError
 
@@ -21,9 +21,7 @@ _SAMPLES = 13  # a single jump spoils four of the nine differences, and so not t
 
 def rates(equation: Equation, u: Array, t: float) -> Array:
     """Return the right side of the equation, as a rate of each node."""
-    u = check.locked(u)
-    residual = equation.residual(u, t, np.zeros(u.shape), equation.transport(u, t))
-    return residual / equation.space.mass_diagonal
+    return equation.residual(check.locked(u), t) / equation.space.mass_diagonal
 
 
 def noise(equation: Equation, u: Array, t: float, reach: float, later: float) -> Array:
@@ -39,14 +37,3 @@ def noise(equation: Equation, u: Array, t: float, reach: float, later: float) ->
         return np.zeros(equation.space.count)
     typical = np.median(np.abs(np.diff(samples, _ORDER, axis=0)), axis=0)
     return equation.space.max_norms(typical) / math.sqrt(math.comb(2 * _ORDER, _ORDER))
-
-
-def stiffness_of_species(equation: Equation, jacobian: Jacobian) -> Array:
-    """Return for each species the fastest rate at which it damps its own errors."""
-    space = jacobian.transport or equation.space
-    if space.is_ode and jacobian.values is None:
-        return np.asarray(np.abs(space.matrix.diagonal()))
-    if jacobian.values is None:
-        return np.zeros(space.count)
-    own = np.einsum("ii...->i...", jacobian.values) if space.species else jacobian.values
-    return space.max_norms(own)

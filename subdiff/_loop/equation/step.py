@@ -50,7 +50,6 @@ class Attempt:
     rule: StepRule
     u: Array
     norm: float  # the Euclidean norm of u
-    diffusion: Array | None = None  # A u, once it has been needed
     _times: dict[tuple[float, ...], list[float]] = attrs.field(factory=dict, init=False)
 
     def time(self, node: float) -> float:

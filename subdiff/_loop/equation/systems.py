@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from subdiff import _checks as check
 from subdiff._loop.equation.equation import Jacobian
 from subdiff._types import Array, Vector
 from subdiff._workspace import Workspace
 from subdiff.errors import ArgumentError
 from subdiff.solvers.base import BatchInverse, LinearSolver, ShiftedSystem
-from subdiff.space.discrete.discretization import Discretization
+from subdiff.space.discrete.field_space import FieldSpace
 
 # The error of a linear solve that has the last word, relative to u and to its own solution: as
 # small as rounding lets an iteration reach.
@@ -20,8 +22,8 @@ OF_FIELD, OF_INCREMENT = 1e-12, 1e-10
 class LinearSystems:
     """Solves (M (shift - J) - A) z = rhs, and counts the work."""
 
-    def __init__(self, space: Discretization, solver: LinearSolver, work: Workspace) -> None:
-        self._space, self._solver, self._work = space, solver, work
+    def __init__(self, space: FieldSpace, solver: LinearSolver, work: Workspace) -> None:
+        self.space, self._solver, self._work = space, solver, work
         self._several = bool(space.species)
         self.scales: Array | None = None  # of the species, so that solvers are fair to small ones
 
@@ -36,10 +38,9 @@ class LinearSystems:
     ) -> Vector:
         """Return z, with an error of norm ``atol + rtol * ‖z‖`` at the most."""
         work, (values, low, high, transport) = self._work, jacobian
-        space = transport or self._space
         work.linear_solves += 1
         system = ShiftedSystem(
-            space.operator,
+            transport.operator,
             shift,
             values,
             atol,
@@ -48,7 +49,7 @@ class LinearSystems:
             (low, high),
             self.scales if self._several else None,
             work,
-            space,
+            transport,
         )
         z = self._solver.solve(system, rhs)
         if getattr(z, "shape", None) != rhs.shape:
@@ -57,6 +58,10 @@ class LinearSystems:
                 f"it must return a field like rhs, of shape {rhs.shape}."
             )
         return z
+
+    def note_sizes(self, sizes: Array) -> None:
+        """Tell the solver the size of each species; one that has none yet gets the largest."""
+        self.scales = np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
     def count(self, *, factorizations: int = 0, solves: int = 0) -> None:
         """Add work that has bypassed the solver."""
@@ -67,20 +72,19 @@ class LinearSystems:
         self, shifts: Sequence[complex | Array], jacobian: Jacobian, rtol: float, of_step: bool
     ) -> BatchInverse | None:
         """Return the solver's inverse for the stages of a step, or for several fields of one."""
-        work, values, extremes = self._work, jacobian.values, jacobian[1:3]
-        space = jacobian.transport or self._space
+        work, (values, low, high, transport) = self._work, jacobian
         systems = [
             ShiftedSystem(
-                space.operator,
+                transport.operator,
                 shift,
                 values,
                 0.0,
                 rtol,
                 k * of_step,
-                extremes,
+                (low, high),
                 self.scales,
                 work,
-                space,
+                transport,
             )
             for k, shift in enumerate(shifts)
         ]

@@ -36,11 +36,11 @@ def zeros(equation: Equation, step: Step) -> tuple[float, ...]:
 
 def check_determined(equation: Equation, step: Step) -> None:
     """Raise if the constraints become singular within a step."""
-    if not _applies(equation) or equation.nonlinear is not None:
+    if not _applies(equation) or not equation.transport.is_still():
         return
     attempt, block = step.attempt, np.ix_(equation.algebraic, equation.algebraic)
     ends = (attempt.u, attempt.time(attempt.rule.nodes[0])), (step.u_next, attempt.t_last)
-    matrices = (np.asarray(equation.derivative(u, t))[..., 0][block] for u, t in ends)
+    matrices = (np.asarray(equation.derivative(u, t).values)[..., 0][block] for u, t in ends)
     if np.prod([np.linalg.slogdet(matrix)[0] for matrix in matrices]) < 0:
         raise StepError(
             "the constraints have more than one solution here, which they do not tell apart. State "

@@ -12,27 +12,26 @@ moments, and with them the cancellation from which a high order draws its accura
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from subdiff._loop.equation.equation import Equation, Jacobian
+from subdiff._loop.equation.equation import Equation
 from subdiff._loop.equation.step import Step, combine, end_increment
-from subdiff._loop.equation.systems import OF_INCREMENT
+from subdiff._loop.equation.systems import OF_INCREMENT, LinearSystems
 from subdiff._loop.estimates.local_error import defects
 from subdiff._loop.growth.rates import Growth
 from subdiff._loop.growth.tails import Tails
-from subdiff._loop.newton.step_solver import StepSolver
-from subdiff._loop.stages.decoupled import Stages, Sweep
-from subdiff._loop.stages.relax import relax
+from subdiff._loop.newton.jacobians import Jacobians
+from subdiff._loop.stages.base import Inverse
+from subdiff._loop.stages.fallbacks import METHODS, situation, strategies
+from subdiff._loop.stages.linearized import LinearizedEquation
 from subdiff._snapshot import Snapshot, include, part_of
 from subdiff._types import Array
 from subdiff.caputo.base import CaputoApproximation, Memory, RunPlan
 from subdiff.failures import ConvergenceError, StepError
-from subdiff.solvers.base import times_jacobian
 
 # The estimate starts once the logarithm of the growth has reached the first of these, if it can
 # reach the second. Before that, errors are too young to count; below it, they stay harmless.
@@ -40,7 +39,6 @@ _ONSET, _HARMFUL = 0.1, math.log(10)
 _DIGITS, _SOLVES = 0.03, 1e-3  # the relative error of a step of it, and of a linear solve in that
 _UNSEEN = 0.1  # the error supposed in any inverse: it may share a Jacobian, or be badly scaled
 _USELESS = 1.0  # an approximate inverse with this error need not bring an iteration any closer
-_UNSETTLED = 0.4  # of the increments: an iteration that ends on a larger correction has failed
 
 
 @lru_cache
@@ -61,15 +59,16 @@ class GlobalError:
     def __init__(
         self,
         equation: Equation,
-        solver: StepSolver,
+        systems: LinearSystems,
+        jacobians: Jacobians,
         growth: Growth,
         tails: Tails,
         caputo: CaputoApproximation,
         plan: RunPlan,
     ) -> None:
-        self._equation, self._space, self._jacobians = equation, equation.space, solver.jacobians
+        self._equation, self._space, self._jacobians = equation, equation.space, jacobians
         self._growth, self._caputo, self._plan = growth, caputo, plan
-        self._solver, self._systems, self._tails = solver, solver.systems, tails
+        self._systems, self._tails = systems, tails
         self._gain = 0.0  # a bound on the logarithm of the growth so far
         self._memory: Memory | None = None
         self._error = np.zeros(())
@@ -101,94 +100,40 @@ class GlobalError:
         space, attempt = self._space, step.attempt
         rule = own.propose(attempt.t, attempt.t_next)
         points, projection = _projection(rule.nodes)
-        left_over = defects(self._equation, step, run, points)
-        forcing = combine(projection, left_over)
+        defect = defects(self._equation, step, run, points)
+        forcing = combine(projection, defect)
         if len(rule.nodes) == 1:
             # A constant misses the first moment m, which is all that the midpoint rule leaves. That
             # bends the error inside the step by -(shift - f′ - A)⁻¹ m, on which A + f′ then acts.
-            moment = (left_over[1] - left_over[0]) * (points[1] - 0.5)
+            moment = (defect[1] - defect[0]) * (points[1] - 0.5)
             bend = self._systems.solve(step.shift, step.jacobian, moment, 0.0, OF_INCREMENT).real
             forcing += moment - space.weigh(step.shift * bend).real
-        own_jacobians = self._jacobians.for_stages(
-            attempt.u, step.increments, attempt.times(rule.nodes), shared=False
-        )
-        derivatives = [jacobian.values for jacobian in own_jacobians]
-        transports = [jacobian.transport or space for jacobian in own_jacobians]
-        known = -rule.history
-        for row, values in zip(known, derivatives, strict=True):
-            row += 0.0 if values is None else times_jacobian(values, self._error).real
-        known = space.weigh_each(known) + forcing
-        known += (
-            space.apply(self._error)
-            if self._equation.nonlinear is None
-            else np.array([transport.apply(self._error) for transport in transports])
-        )
-
-        def residual(y: Array | None) -> Array:
-            left = known.copy()
-            if y is not None:
-                rates = combine(-rule.weights, y)
-                for row, values, e in zip(rates, derivatives, y, strict=True):
-                    row += 0.0 if values is None else times_jacobian(values, e).real
-                left += space.weigh_each(rates)
-                if self._equation.nonlinear is None:
-                    space.add_products(left, y)
-                else:
-                    left += [transport.apply(e) for transport, e in zip(transports, y, strict=True)]
-            left.reshape(len(left), -1)[:, space.fixed] = 0.0
-            return left
-
-        shared = [step.jacobian] * len(forcing)
-        stages, y = self._solve(rule.weights, own_jacobians, shared, residual)
-        if step.tail:
-            correction = self._tails.inverse(step.tail, stages, shared)
-            self._tails.refine(
-                step.tail, attempt, y, step.shift, step.jacobian, residual, correction
-            )
-        return y
-
-    def _solve(
-        self,
-        weights: Array,
-        own: list[Jacobian],
-        shared: list[Jacobian],
-        residual: Callable[[Array | None], Array],
-    ) -> tuple[Stages, Array]:
-        """Return the increments with no residual, by the cheapest way that is seen to converge.
-
-        The run's own iteration may have had little to do where this one has much: a small pattern
-        is all but lost in u, and is the whole of e.
-        """
-        stages = self._solver.stages_for(weights)
-        least = _UNSEEN if stages.exact else 1.0
-        with suppress(ConvergenceError):
-            apply, error = stages.inverse(shared if stages.shared else own, 0.0, _SOLVES)
-            if error is None or error < _USELESS:
-                return stages, self._relaxed(apply, residual, max(error or 0.0, least))
-        if stages.exact and stages.approximate:
+        times = attempt.times(rule.nodes)
+        jacobians = self._jacobians.for_stages(attempt.u, step.increments, times, shared=False)
+        # The run's own iteration may have had little to do where this one has much: a small pattern
+        # is all but lost in u, and is the whole of e. So all the methods may be needed.
+        case = situation(self._equation, rule.weights, last_chance=True)
+        for name in dict.fromkeys(strategy.method for strategy in strategies(case)):
+            method = METHODS[name](rule.weights, self._systems)
+            linearized = LinearizedEquation(method, jacobians, step.jacobian)
             with suppress(ConvergenceError):
-                return stages, self._relaxed(stages.solves(shared, 0.0, _SOLVES), residual, least)
-        stages = Sweep(weights, self._systems, self._space)
-        return stages, self._relaxed(stages.solves(own, 0.0, _SOLVES), residual, 1.0)
+                return self._solved(step, linearized, forcing, rule.history)
+        raise ConvergenceError("the estimate of the global error does not converge.")
 
-    def _relaxed(
-        self,
-        inverse: Callable[[Array], Array],
-        residual: Callable[[Array | None], Array],
-        error: float,
+    def _solved(
+        self, step: Step, linearized: LinearizedEquation, forcing: Array, history: Array
     ) -> Array:
-        """Return what `relax` does, or raise if its corrections have not become small."""
-        norms, corrections = self._space.max_norms, []
-
-        def noted(left: Array) -> Array:
-            correction = inverse(left)
-            corrections.append(norms(correction))
-            return correction
-
-        y = relax(self._space, noted, residual, error, _DIGITS)
-        sizes = np.maximum(corrections[0], norms(y))
-        if not (corrections[-1] <= _UNSETTLED * sizes).all():
-            raise ConvergenceError("the estimate of the global error does not converge.")
+        """Return the increments of e, by the method of this linearization."""
+        apply, error = linearized.inverse(0.0, _SOLVES)
+        if (error or 0.0) >= _USELESS:
+            raise ConvergenceError("the inverse is too rough.")
+        error = max(error or 0.0, _UNSEEN if linearized.method.exact else 1.0)
+        at_rest = forcing + linearized.apply(np.broadcast_to(self._error, history.shape), history)
+        y = linearized.solve(at_rest, Inverse(apply, error), _DIGITS)
+        if step.tail:
+            self._tails.refine(
+                step.tail, step.attempt, y, linearized, lambda y: at_rest + linearized.apply(y)
+            )
         return y
 
     def snapshot(self) -> Snapshot:

@@ -19,16 +19,16 @@ from subdiff._loop.equation.systems import LinearSystems
 from subdiff._loop.estimates import branches
 from subdiff._loop.estimates.onset import Onset
 from subdiff._loop.estimates.scan import Scan
-from subdiff._loop.stages.relax import relax
+from subdiff._loop.stages.independent import Independent
+from subdiff._loop.stages.linearized import LinearizedEquation
 from subdiff._loop.tolerances.tolerances import Tolerances
 from subdiff._types import Array
 from subdiff.caputo.base import ErrorLaw, Memory, StepRule
-from subdiff.solvers.base import pointwise
+from subdiff.space.discrete.decay import Decay
 
 _DIGITS = 1e-4  # the relative error of a solve that only serves an estimate
 _DOUBTFUL = 10.0  # times the tolerance: a step that had to be taken with more is warned of
 _SHOOTING = 2.0  # the factor by which a solution grows in a step while it has no size of its own
-_SWING = 0.2  # of the largest value in a step: the least that its end counts for near a zero
 # Noise in a defect: this share of the magnitudes of its terms, and so many times what is left at
 # the stages.
 _NOISE, _OF_STAGES = 4e-15, 4.0
@@ -68,9 +68,7 @@ class Estimator:
         if attempt.t == 0 and attempt.rule.power < 1:
             # The first stage comes at once, and before it even rounding has a singular derivative.
             probes = tuple(p for p in probes if p > attempt.rule.nodes[0] / 4) or probes
-        norms = self._space.max_norms(step.u_next)
-        if self._equation.swings:
-            norms = np.maximum(norms, _SWING * self._space.max_norms(attempt.u + step.increments))
+        norms = tolerances.norms_of(step)
         tolerances.scales = np.where(tolerances.scales > 0, tolerances.scales, norms)  # from rest
         expected = self._expected(step, norms)
         allowed = self._allowed(step, norms, expected)
@@ -112,19 +110,22 @@ class Estimator:
         self, step: Step, memory: Memory, points: tuple[float, ...], allowed: Array
     ) -> Array:
         """Return the largest error of each species at these points, if it is near ``allowed``."""
-        attempt, fixed = step.attempt, self._space.fixed
+        attempt, dirichlet = step.attempt, self._space.dirichlet
         rule = memory.rule_at(points)
-        left_over = Residual(self._equation, attempt, rule)(step.increments, step.offsets(points))
+        defect = Residual(self._equation, attempt, rule)(step.increments, step.offsets(points))
         if self._equation.waves:
-            left_over = self._with_consequences(step, rule, left_over)
-        errors = self._smoothed(step, left_over, _NEGLIGIBLE * allowed)
-        gaps = self._space.boundary_gaps(attempt.u, attempt.times(points))
-        if gaps is not None or step.increments.reshape(len(step.increments), -1)[:, fixed].any():
-            offsets = step.offsets(points).reshape(len(points), -1)[:, fixed]
-            errors.reshape(len(points), -1)[:, fixed] = offsets if gaps is None else offsets - gaps
+            defect = self._with_consequences(step, rule, defect)
+        jacobians = [step.jacobian] * len(points)
+        linearized = LinearizedEquation(Independent(step.shift, self._systems), jacobians)
+        inverse, digits = linearized.inverse(0.0, _DIGITS), self._tolerances.for_estimates
+        errors = linearized.solve(defect, inverse, digits, _NEGLIGIBLE * allowed)
+        gaps = dirichlet.gaps(attempt.u, attempt.times(points))
+        if gaps is not None or dirichlet.take(step.increments).any():
+            offsets = dirichlet.take(step.offsets(points))
+            dirichlet.put(errors, offsets if gaps is None else offsets - gaps)
         return self._space.max_norms(errors)
 
-    def _with_consequences(self, step: Step, rule: StepRule, left_over: Array) -> Array:
+    def _with_consequences(self, step: Step, rule: StepRule, defect: Array) -> Array:
         """Magnify the defects of orders above 1 by what they do to u after the step.
 
         A short step hardly moves u, but leaves an error in u′. That acts until the slowest mode
@@ -133,7 +134,7 @@ class Estimator:
         """
         space, attempt = self._space, step.attempt
         orders = np.maximum(self._equation.orders, 1.0)
-        rates = space.decays if self._equation.nonlinear is None else np.zeros(space.count)
+        rates = step.jacobian.transport.kept(Decay).rates
         lasting = np.minimum(self._t_end, np.maximum(rates, TINY) ** (-1 / orders))
         sizes = np.maximum(self._tolerances.scales, space.max_norms(step.u_next))
         steps = np.minimum(
@@ -142,37 +143,13 @@ class Estimator:
         )
         factors = np.maximum(steps, 1.0) ** (orders - 1)
         if factors.max() == 1:
-            return left_over
+            return defect
         terms = combine(np.abs(rule.weights), np.abs(step.increments)) + np.abs(rule.history)
         at_stages = Residual(self._equation, attempt, attempt.rule)(step.increments)
         noise = _NOISE * terms * space.mass_diagonal
         noise += space.by_species(_OF_STAGES * space.max_norms(at_stages))
-        clear = left_over - left_over.clip(-noise, noise)
-        return np.asarray(left_over + clear * space.by_species(factors - 1))
-
-    def _smoothed(self, step: Step, left_over: Array, least: Array) -> Array:
-        """Return (shift - f′ - A)⁻¹ of each of some defects."""
-        space, shift, jacobian = step.jacobian.transport or self._space, step.shift, step.jacobian
-        inverse = self._systems.batch_inverse(
-            [shift] * len(left_over), jacobian, _DIGITS, of_step=False
-        )
-        if inverse is None:
-            return np.array(
-                [self._systems.solve(shift, jacobian, d, 0.0, _DIGITS).real for d in left_over]
-            )
-
-        def residual(y: Array | None) -> Array:
-            if y is None:
-                return left_over.copy()
-            left = left_over - space.weigh_each(
-                np.array([pointwise(shift, jacobian.values, e).real for e in y])
-            )
-            space.add_products(left, y)
-            left.reshape(len(left), -1)[:, space.fixed] = 0.0
-            return left
-
-        digits = self._tolerances.for_estimates
-        return relax(space, inverse.apply, residual, inverse.error, digits, least)
+        clear = defect - defect.clip(-noise, noise)
+        return np.asarray(defect + clear * space.by_species(factors - 1))
 
     def _tail_error(self, step: Step) -> float:
         """Return the relative error of a growing tail, which is too small to show in the defect.

@@ -41,14 +41,13 @@ class Onset:
 
     def _measure(self, t: float) -> Array:
         """Return the largest magnitude of each term, for each species."""
-        space, equation = self._space, self._equation
-        terms = np.zeros((3, *space.shape))
+        space = self._space
+        data = [term for term in self._equation.inputs if not term.reads_u]
+        samples = np.zeros((len(data), 1, *space.shape))
         # The run may stop before this time, so the data have every right to refuse it.
         with suppress(Exception):
-            terms[0] = 0.0 if equation.source is None else equation.g(t)
-            terms[1] = 0.0 if (load := equation.operator.load(t)) is None else load
-            terms.reshape(3, -1)[:2, space.fixed] = 0.0
-            terms[2].put(space.fixed, equation.operator.fixed_values(t))
+            for term, rows in zip(data, samples, strict=True):
+                term.add_samples(rows, rows.copy(), [t])
         return np.array(
-            [space.max_norms(term) for term in np.nan_to_num(terms, posinf=0, neginf=0)]
+            [space.max_norms(rows) for rows in np.nan_to_num(samples, posinf=0, neginf=0)]
         )

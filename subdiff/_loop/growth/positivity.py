@@ -8,10 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from subdiff._loop.equation.equation import Jacobian
+from subdiff._loop.equation.equation import Equation, Jacobian
 from subdiff._loop.equation.systems import LinearSystems
 from subdiff._types import Array
 from subdiff.failures import StepError
+from subdiff.space.discrete.decay import Decay
 from subdiff.space.discrete.discretization import Discretization
 from subdiff.space.operators.base import diffusivities
 
@@ -23,43 +24,71 @@ _WAVES = np.linspace(0, 1, 24)  # that are tried, as powers of the number of nod
 _SHORT = 1e12  # times the shift: surely enough for any growth
 
 
-def check_positive(
-    space: Discretization, systems: LinearSystems, shift: float | Array, jacobian: Jacobian
+def check_length(
+    equation: Equation,
+    systems: LinearSystems,
+    shift: float | Array,
+    jacobian: Jacobian,
+    adaptive: bool,
 ) -> None:
-    """Raise unless the matrix is positive."""
+    """Raise if the step is too long for the growth of the solution."""
+    if finding := _finding(equation, systems, shift, jacobian):
+        remedy = " Use more steps or AdaptiveMesh; if that does not help, the solution blows up."
+        raise StepError(
+            f"the step is too long for the linearization: {finding}.{'' if adaptive else remedy}"
+        )
+
+
+def _finding(
+    equation: Equation, systems: LinearSystems, shift: float | Array, jacobian: Jacobian
+) -> str:
+    if equation.coupled:
+        if _flips_a_wave(shift, jacobian):
+            return "a wave grows faster than it can follow"
+        if equation.algebraic.any() or jacobian.high < np.min(shift):
+            return ""
+    plain = isinstance(shift, float) and (jacobian.values is None or not equation.space.species)
+    if plain and jacobian.transport.kept(Decay).exceeds(jacobian.high - float(shift)):
+        return ""
+    if _is_positive(systems, shift, jacobian):
+        return ""
+    return (
+        f"f′ reaches {jacobian.high:.6g} against a weight of {np.min(shift):.6g}, so that "
+        "a0 - f′ - A is no longer positive"
+    )
+
+
+def _is_positive(systems: LinearSystems, shift: float | Array, jacobian: Jacobian) -> bool:
+    space, decay = systems.space, jacobian.transport.kept(Decay)
     values, top = jacobian.values, jacobian.high
     if space.species and values is not None:
-        if _reactions_dissipate(space, shift, values):
-            return
+        if _reactions_dissipate(jacobian.transport, shift, values):
+            return True
         own = np.eye(len(values), dtype=bool).reshape(values.shape[:2] + (1,) * (values.ndim - 2))
         values = np.where(own, values, np.abs(values))  # can only grow faster
         growth = values.sum(axis=1)
-    elif np.min(shift) + space.decay > top:
-        return
+    elif np.min(shift) + decay.least > top:
+        return True
     else:
         growth = np.zeros(space.shape) if values is None else values
     # With no positive entry off its diagonal, K is positive exactly if K v = 1 has a positive
     # solution; and if not, v is negative at a node where growth outweighs the shift. Looking only
     # there makes the test serve finite elements too, where v may dip near a boundary.
     ones = space.weigh(np.ones(space.shape)).real
-    ones.put(space.fixed, 0.0)
-    suspect = growth - min(space.decay, 0.0) >= shift
-    suspect.put(space.fixed, False)
+    space.dirichlet.clear(ones)
+    suspect = growth - min(decay.least, 0.0) >= shift
+    space.dirichlet.clear(suspect)
     if not space.anywhere(suspect):
-        return
-    if space.anywhere(
-        systems.solve(shift, Jacobian(values, *jacobian[1:]), ones, 0.0, _DIGITS).real[suspect] <= 0
-    ):
-        raise StepError(
-            f"the step is too long for the linearization: f′ reaches {top:.6g} against a weight of "
-            f"{np.min(shift):.6g}, so that a0 - f′ - A is no longer positive."
-        )
+        return True
+    v = systems.solve(shift, Jacobian(values, *jacobian[1:]), ones, 0.0, _DIGITS).real
+    return not space.anywhere(v[suspect] <= 0)
 
 
-def check_waves(space: Discretization, shift: float | Array, jacobian: Jacobian) -> None:
-    """Raise if the step flips a wave about the mean state, where transport couples the species."""
-    if (mean := space.operator.mean_diffusion()) is None:
-        return
+def _flips_a_wave(shift: float | Array, jacobian: Jacobian) -> bool:
+    """Tell whether the step flips a wave about the mean state, where transport couples species."""
+    space = jacobian.transport.space
+    if (mean := jacobian.transport.operator.mean_diffusion()) is None:
+        return False
     count, shifts = space.count, np.diag(np.broadcast_to(np.ravel(shift), space.count))
     rates = (
         0.0 if jacobian.values is None else jacobian.values.reshape(count, count, -1).mean(axis=2)
@@ -69,16 +98,14 @@ def check_waves(space: Discretization, shift: float | Array, jacobian: Jacobian)
         matrices = waves[:, None, None] * weights - rates
         signs = np.linalg.slogdet([matrices + shifts, matrices + _SHORT * shifts])[0]
         if (signs[0] * signs[1] < 0).any():
-            raise StepError(
-                "the step is too long for the linearization: a wave grows faster than it can "
-                "follow."
-            )
+            return True
+    return False
 
 
-def _reactions_dissipate(space: Discretization, shift: float | Array, values: Array) -> bool:
+def _reactions_dissipate(transport: Discretization, shift: float | Array, values: Array) -> bool:
     """Tell whether, at each node, the local reactions grow more slowly than the shifts allow."""
-    count = len(values)
-    limits = np.ravel(shift) + space.decays
+    space, count = transport.space, len(values)
+    limits = np.ravel(shift) + transport.kept(Decay).rates
     local = values.reshape(count, count, -1) - np.diag(limits)[:, :, None]
     if not _decays(local):
         return False
@@ -87,7 +114,7 @@ def _reactions_dissipate(space: Discretization, shift: float | Array, values: Ar
     feeding = np.einsum("iin->in", local).max(axis=0) >= 0
     if not feeding.any():
         return True
-    damping = -space.matrix.diagonal().reshape(space.shape) / space.mass_diagonal
+    damping = -transport.matrix.diagonal().reshape(space.shape) / space.mass_diagonal
     damping = np.eye(count)[:, :, None] * damping.reshape(count, -1)[:, feeding]
     local = local[:, :, feeding]
     least = _NEGLIGIBLE * max(float(np.min(shift)), _OF_REACTIONS * float(np.abs(local).max()))

@@ -12,6 +12,7 @@ from subdiff._loop.equation.equation import Equation, Jacobian
 from subdiff._types import Array, Mask
 from subdiff.caputo.base import CaputoApproximation
 from subdiff.meshes.base import LOOKS
+from subdiff.space.discrete.decay import Decay
 
 # Exponents σ, in units of 1/t_end, from the negligible to where e^(σ t) overflows at once.
 _EXPONENTS = np.geomspace(1e-2, 1e10, 49)
@@ -30,7 +31,6 @@ class Growth:
     def rate(self, jacobian: Jacobian, where: Mask | None = None) -> float:
         """Return a bound on λ, from the Jacobian at all nodes or at some."""
         (values, _, top, transport), algebraic = jacobian, self._equation.algebraic
-        space = transport or self._space
         if values is not None and self._space.species:
             if algebraic.any():
                 return self._bound(values[np.ix_(~algebraic, ~algebraic)])
@@ -38,7 +38,8 @@ class Growth:
         elif values is not None and where is not None:
             top = self._space.comm.max(float(values.max(where=where, initial=-math.inf)))
         # Eigenvalues are not worth finding where nothing grows anyway.
-        return top - (space.decay if top + self.rise > 0 else space.sure_decay)
+        decay = transport.kept(Decay)
+        return top - (decay.least if top + self.rise > 0 else decay.sure)
 
     def _bound(self, values: Array) -> float:
         """Bound the growth of several species, in whatever units make that bound least.
@@ -64,9 +65,10 @@ class Growth:
         rise = 0.0
         # The run may stop before these times, so f has every right to refuse them.
         with suppress(Exception):
-            now = np.array(self._equation.derivative(u, t))
+            now = np.array(self._equation.derivative(u, t).values)
             for share in LOOKS:
-                change = self._equation.derivative(u, t + share * (self._t_end - t)) - now
+                later = self._equation.derivative(u, t + share * (self._t_end - t)).values
+                change = np.asarray(later) - now
                 if change.any():
                     change = np.nan_to_num(change, posinf=0.0, neginf=0.0)
                     top = _logarithmic_norm(change) if self._space.species else change.max()

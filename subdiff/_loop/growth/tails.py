@@ -11,29 +11,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cache
 
 import numpy as np
 
-from subdiff._loop.equation.equation import Jacobian
+from subdiff._loop.equation.equation import Equation, Jacobian
 from subdiff._loop.equation.step import Attempt, Tail
 from subdiff._loop.equation.systems import OF_INCREMENT
 from subdiff._loop.growth.rates import Growth
-from subdiff._loop.stages.decoupled import Stages
+from subdiff._loop.stages.base import Correction
+from subdiff._loop.stages.linearized import LinearizedEquation
+from subdiff._precision import OF_SUMS
 from subdiff._types import Array
 from subdiff.caputo.base import RunPlan
 from subdiff.errors import warn_accuracy
 from subdiff.solvers.base import LinearSolver
 from subdiff.solvers.direct import SparseLU
-from subdiff.space.discrete.discretization import Discretization
 
 _TAIL = 1e-3  # of the largest |u|: above this, accuracy in norm is accuracy at the node
 _HARMLESS = math.log(100)  # growth by this much leaves the noise of a solve within its margin
 _SAFETY = 1.25  # on σ, which is interpolated, and which E_α(λ t^α) exceeds by a factor of 1/α
 _LEADING_EDGE = 2.0  # times λ: at the edge of a pulled front, diffusion adds as much as f′ does
 _DEEPEST = math.log(1e280)  # relative to u; below it float64 is about to underflow
-_ROUNDING = 1e-14  # of a residual, relative to the largest of its terms
-_NOTHING = float(np.finfo(float).tiny) / _ROUNDING  # a residual whose own rounding underflows
+_NOTHING = float(np.finfo(float).tiny) / OF_SUMS  # a residual whose own rounding underflows
 _MOST_PASSES = 300  # enough for the deepest tail at one digit a pass
 _PATIENCE = 4  # passes that may go by without halving the residual
 # Values are moved by this share to see the noise of a residual, which is within so many times that.
@@ -46,14 +45,15 @@ class Tails:
 
     def __init__(
         self,
-        space: Discretization,
+        equation: Equation,
         growth: Growth,
         plan: RunPlan,
         rtol: float,
         solver: LinearSolver,
     ) -> None:
         self._solver = solver
-        self._space, self._growth, self._rtol = space, growth, rtol
+        self._space, self._neighbour_max = equation.space, equation.neighbour_max
+        self._growth, self._rtol = growth, rtol
         # A run that is saved may be taken on to any time.
         self._t_end, self._horizon = plan.t_end, math.inf if plan.restartable else plan.t_end
         self._harmless = 0.0  # the greatest rate that has been found to be so
@@ -76,7 +76,7 @@ class Tails:
         space, sizes = self._space, np.abs(u)
         scale = space.by_species(space.max_norms(u))
         nodes = sizes < _TAIL * scale
-        nodes.put(space.fixed, False)
+        space.dirichlet.clear(nodes)
         if not space.anywhere(nodes):
             return None
         nodes &= self._around(sizes) < _TAIL * scale  # a change of sign is no tail
@@ -94,82 +94,76 @@ class Tails:
     def _around(self, sizes: Array) -> Array:
         """Return the largest value near each node; diagonals count, as lines of zeros may cross."""
         for _ in self._space.grid.shape:
-            sizes = self._space.neighbour_max(sizes)
+            sizes = self._neighbour_max(sizes)
         return sizes
 
-    def inverse(self, tail: Tail, stages: Stages, used: list[Jacobian]) -> Callable[[Array], Array]:
+    def _correction(self, tail: Tail, linearized: LinearizedEquation) -> Correction:
         """Return the map from the residuals of all stages in a tail to their corrections.
 
         Corrections hardly reach the rest, so its f′ may be that of the tail, which is nearly even.
         """
-
-        @cache
-        def made() -> Callable[[Array], Array]:
-            values, space = used[0].values, self._space
-            if values is not None and stages.shared and stages.exact and not space.comm.distributed:
-                nodes = tail.nodes.reshape(space.count, *space.grid.shape).any(axis=0)
-                typical = (
-                    values[..., nodes]
-                    .mean(axis=-1)
-                    .reshape(values.shape[: values.ndim - nodes.ndim] + (1,) * nodes.ndim)
-                )
-                even = np.where(nodes, values, typical)
-                if found := stages.close_inverse(
-                    Jacobian(even, *space.range(even), used[0].transport)
-                ):
-                    return found
-            return stages.solves(used, 0.0, OF_INCREMENT)
-
-        return lambda left: made()(left)
+        method, values, space = linearized.method, linearized.jacobian.values, self._space
+        if values is not None and method.shared and method.exact and not space.comm.distributed:
+            nodes = tail.nodes.reshape(space.count, *space.grid.shape).any(axis=0)
+            typical = values[..., nodes].mean(axis=-1)
+            even = np.where(nodes, values, typical.reshape(typical.shape + (1,) * nodes.ndim))
+            if found := method.close_inverse(linearized.jacobian.with_values(even)):
+                return found
+        return linearized.solves(0.0, OF_INCREMENT)
 
     def refine(
         self,
         tail: Tail,
         attempt: Attempt,
         z: Array,
-        shift: float | Array,
-        jacobian: Jacobian,
+        linearized: LinearizedEquation,
         residual: Callable[[Array], Array],
-        correction: Callable[[Array], Array],
     ) -> None:
-        """Correct the increments z of all stages in place; ``correction`` solves for a residual."""
-        space, values = self._space, np.abs(0.0 if jacobian.values is None else jacobian.values)
+        """Correct the increments z of all stages in place."""
+        space, shift, jacobian = self._space, linearized.method.least_shift, linearized.jacobian
+        values = np.abs(0.0 if jacobian.values is None else jacobian.values)
+        correction: Correction | None = None
         least, idle = math.inf, 0
         for count in range(_MOST_PASSES):
-            local = space.neighbour_max(np.abs(attempt.u) + np.abs(z).max(axis=0))
+            local = self._neighbour_max(np.abs(attempt.u) + np.abs(z).max(axis=0))
             reaction = (values * local).sum(axis=1) if values.ndim > local.ndim else values * local
             terms = (
-                (jacobian.transport or space).stiffness * local
+                jacobian.transport.stiffness * local
                 + reaction
                 + np.abs(attempt.rule.history).max(axis=0)
             )
-            allowed = self._rtol * shift * (local + tail.floor) + _ROUNDING * terms
-            left = residual(z)
+            allowed = self._rtol * shift * (local + tail.floor) + OF_SUMS * terms
+            residuals = residual(z)
             allowed *= space.mass_diagonal
-            wrong = tail.nodes & (np.abs(left) > allowed).any(axis=0)
+            wrong = tail.nodes & (np.abs(residuals) > allowed).any(axis=0)
             if idle or (count == 0 and space.anywhere(wrong)):
-                noise = self._noise(attempt.u, z, left, residual)
-                wrong &= (np.abs(left) > allowed + noise).any(axis=0)
-            size = float(space.max_norms(left * wrong).max())
+                noise = self._noise(attempt.u, z, residuals, residual)
+                wrong &= (np.abs(residuals) > allowed + noise).any(axis=0)
+            size = float(space.max_norms(residuals * wrong).max())
             if size < _NOTHING:
                 break
             least, idle = (size, 0) if size < least / 2 else (least, idle + 1)
             if idle == _PATIENCE:
                 break
+            correction = correction or self._correction(tail, linearized)
             # Scaled, or the squares in a solver's norms would underflow.
-            z += size * correction(left * wrong / size)
-        sizes = np.abs(left).max(axis=0) * tail.nodes
+            z += size * correction(residuals * wrong / size)
+        sizes = np.abs(residuals).max(axis=0) * tail.nodes
         if space.anywhere(sizes > allowed):
             near = self._around(np.abs(attempt.u) + np.abs(z).max(axis=0)) + tail.floor
             if space.anywhere(sizes > allowed + _SPOILT * shift * near * space.mass_diagonal):
                 noise = self._noise(attempt.u, z, residual(z), residual) * tail.nodes
                 self._warn(attempt.t_next, of_solver=size > float(space.max_norms(noise).max()))
 
-    def _noise(self, u: Array, z: Array, left: Array, residual: Callable[[Array], Array]) -> Array:
+    def _noise(
+        self, u: Array, z: Array, residuals: Array, residual: Callable[[Array], Array]
+    ) -> Array:
         """Return the rounding of a residual: where A reaches far, so does the noise of u."""
         space = self._space
         jitter = _JITTER * space.scattered * (np.abs(u) + np.abs(z))
-        return _OF_JITTER * space.neighbour_max(np.abs(residual(z + jitter) - left).max(axis=0))
+        return _OF_JITTER * self._neighbour_max(
+            np.abs(residual(z + jitter) - residuals).max(axis=0)
+        )
 
     def _warn(self, t: float, of_solver: bool) -> None:
         if not of_solver:

@@ -45,11 +45,11 @@ class Constraints:
         size = self._space.by_species(self._which * (np.abs(guess).max() or 1.0))
         reason = "Newton's method does not converge from their initial values. Give a better guess"
         for nudge in _NUDGES:
-            start = self._space.with_boundary(guess + nudge * size, self._t) if nudge else guess
+            start = self._space.dirichlet.impose(guess + nudge * size, self._t) if nudge else guess
             try:
                 u = self._newton(check.locked(start))
                 if u is not None:
-                    self._check_forward(self._equation.linearized(u, self._t))
+                    self._check_forward(self._equation.jacobian(u, self._t))
                     return u
                 if nudge:
                     break
@@ -62,14 +62,12 @@ class Constraints:
         raise ArgumentError(f"alpha makes {self._names} algebraic, but {reason}.")
 
     def _residual(self, u: Array) -> Array:
-        left = self._equation.residual(
-            u, self._t, np.zeros(u.shape), self._equation.transport(u, self._t)
-        )
-        left[~self._which] = 0.0
-        return left
+        residual = self._equation.residual(u, self._t)
+        residual[~self._which] = 0.0
+        return residual
 
     def _solve(self, jacobian: Jacobian, rhs: Array) -> Array:
-        fastest = (jacobian.transport or self._space).stiffness + max(-jacobian.low, jacobian.high)
+        fastest = jacobian.transport.stiffness + max(-jacobian.low, jacobian.high)
         shift = self._space.by_species(np.where(self._which, 0.0, _HOLD * (1 + fastest)))
         z = self._systems.solve(shift, jacobian, rhs, 0.0, OF_INCREMENT).real
         z[~self._which] = 0.0
@@ -77,18 +75,18 @@ class Constraints:
 
     def _check_determined(self, jacobian: Jacobian, sizes: Array) -> None:
         """Raise if a smooth change of the equations moves the species beyond all proportion."""
-        space = jacobian.transport or self._space
+        space = self._space
         trial = space.scattered * space.by_species(sizes * self._which)
-        trial.put(space.fixed, 0.0)
-        image = space.apply(trial)
+        space.dirichlet.clear(trial)
+        image = jacobian.transport.apply(trial)
         if jacobian.values is not None:
             image += space.weigh(times_jacobian(jacobian.values, trial)).real
-        image.put(space.fixed, 0.0)
+        space.dirichlet.clear(image)
         weights = space.grid.weights / space.grid.weights.sum()
         typical = (np.abs(image) * weights).reshape(len(sizes), -1).sum(axis=1) * self._which
         if typical[self._which].all():
             rhs = space.by_species(typical) * (1 + space.scattered / 2)
-            rhs.put(space.fixed, 0.0)
+            space.dirichlet.clear(rhs)
             try:
                 if (space.max_norms(self._solve(jacobian, rhs)) < _SINGULAR * sizes).all():
                     return
@@ -102,24 +100,24 @@ class Constraints:
         """Damp each correction until the next would be smaller, as Deuflhard does."""
         space = self._space
         with suppress(StepError):
-            left = self._residual(u)
+            residual = self._residual(u)
             for count in range(_ITERATIONS):
-                jacobian, sizes = self._equation.linearized(u, self._t), space.max_norms(u)
+                jacobian, sizes = self._equation.jacobian(u, self._t), space.max_norms(u)
                 sizes = self._systems.scales = np.where(sizes > 0, sizes, sizes.max() or 1.0)
                 if not count:
                     self._check_determined(jacobian, sizes)
-                z = self._solve(jacobian, left)
+                z = self._solve(jacobian, residual)
                 sizes = np.maximum(space.max_norms(u), space.max_norms(u + z)) + check.TINY
                 if (change := (space.max_norms(z) / sizes).max()) <= _CONVERGED:
                     return check.locked(u + z)
                 # A species that is bound for zero would shrink for ever, and never converge.
                 gone = self._which & (space.max_norms(u + z) < _ROUNDING * sizes)
                 z[gone] = -u[gone]
-                z.put(space.fixed, 0.0)
+                space.dirichlet.clear(z)
                 for share in 0.5 ** np.arange(_HALVINGS if change > _ROUNDING else 1):
                     with suppress(StepError):
-                        left = self._residual(tried := check.locked(u + share * z))
-                        after = (space.max_norms(self._solve(jacobian, left)) / sizes).max()
+                        residual = self._residual(tried := check.locked(u + share * z))
+                        after = (space.max_norms(self._solve(jacobian, residual)) / sizes).max()
                         if after <= (1 - share / 4) * change:
                             break
                 else:
@@ -129,8 +127,8 @@ class Constraints:
 
     def _check_forward(self, jacobian: Jacobian) -> None:
         """Raise if short waves grow, once the algebraic species are eliminated."""
-        space, which = jacobian.transport or self._space, self._which
-        if not self._equation.has_fluxes or (mean := space.operator.mean_diffusion()) is None:
+        space, which, operator = self._space, self._which, jacobian.transport.operator
+        if not self._equation.has_fluxes or (mean := operator.mean_diffusion()) is None:
             return
         rates = (
             0.0

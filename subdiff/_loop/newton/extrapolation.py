@@ -12,7 +12,7 @@ from subdiff._loop.equation.step import Attempt, Step, combine
 from subdiff._snapshot import Snapshot
 from subdiff._types import Array
 from subdiff.caputo.base import point_of
-from subdiff.space.grids.communicator import Communicator
+from subdiff.space.discrete.field_space import FieldSpace
 
 
 @lru_cache
@@ -32,8 +32,8 @@ class _Polynomial:
 class Extrapolation:
     """Continues a polynomial as an asymptotic series is summed: up to its smallest term."""
 
-    def __init__(self, comm: Communicator) -> None:
-        self._comm = comm
+    def __init__(self, space: FieldSpace) -> None:
+        self._comm, self._dirichlet = space.comm, space.dirichlet
         self._last: _Polynomial | None = None
 
     def note(self, step: Step) -> None:
@@ -43,7 +43,7 @@ class Extrapolation:
         self._last = _Polynomial(attempt.t, length, attempt.rule.power, step.increments)
 
     def guess(self, attempt: Attempt, times: list[float]) -> Array | None:
-        """Return the likely increments at the stages, which lie at these times."""
+        """Return the likely increments at the stages, which lie at these times; 0 if fixed."""
         last, nodes = self._last, attempt.rule.nodes
         if last is None or not len(last.increments) == len(nodes) > 1:
             return None
@@ -61,7 +61,9 @@ class Extrapolation:
             terms += terms == len(nodes)
         if terms == 1 or not np.isfinite(values).all():
             return None
-        return combine(values[:, :terms] @ coefficients[:terms], last.increments)
+        guess = combine(values[:, :terms] @ coefficients[:terms], last.increments)
+        self._dirichlet.clear(guess)
+        return guess
 
     def snapshot(self) -> Snapshot:
         """Return the state for a checkpoint."""

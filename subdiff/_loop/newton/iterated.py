@@ -10,14 +10,17 @@ from __future__ import annotations
 import numpy as np
 
 from subdiff import _checks as check
-from subdiff._loop.equation.equation import Equation, Jacobian
+from subdiff._checks import TINY
+from subdiff._loop.equation.equation import Equation
 from subdiff._loop.equation.residual import Residual
 from subdiff._loop.equation.step import Attempt
 from subdiff._loop.newton.convergence import ConvergenceTest
 from subdiff._loop.newton.jacobians import Jacobians
+from subdiff._loop.newton.renewal import Renewal
 from subdiff._loop.stages.anderson import Anderson
-from subdiff._loop.stages.decoupled import Stages
-from subdiff._loop.tolerances.tolerances import Tolerances
+from subdiff._loop.stages.base import StageMethod
+from subdiff._loop.stages.linearized import LinearizedEquation
+from subdiff._loop.tolerances.tolerances import Goals, Tolerances
 from subdiff._types import Array
 from subdiff.failures import ConvergenceError, StepError
 
@@ -28,96 +31,147 @@ _MOST_HALVINGS = 40  # of a correction that leaves the domain of f; after them i
 _UNSETTLED = 0.5  # a correction of this share of a species shows that its size is not yet known
 
 
-def iterated_increments(
-    equation: Equation,
-    jacobians: Jacobians,
-    tolerances: Tolerances,
-    stages: Stages,
-    attempt: Attempt,
-    residual: Residual,
-    guess: Array | None,
-) -> tuple[Array, list[Jacobian]]:
-    """Return the increments z, and the Jacobian of each stage that they were found with.
+class Newton:
+    """The iteration for one try of a step, by one method."""
 
-    A ``guess`` must meet the Dirichlet data.
+    def __init__(
+        self,
+        equation: Equation,
+        jacobians: Jacobians,
+        tolerances: Tolerances,
+        method: StageMethod,
+        attempt: Attempt,
+        residual: Residual,
+    ) -> None:
+        self._equation, self._space, self._jacobians = equation, equation.space, jacobians
+        self._tolerances, self._method = tolerances, method
+        self._attempt, self._u = attempt, attempt.u
+        self._residual, self._times = residual, residual.times
+        self._linear = equation.linear and method.exact
+        self._start_norms = self._norms = self._space.max_norms(attempt.u)
 
-    Raises
-    ------
-    ConvergenceError
-        If they do not converge.
-    """
-    space, u, times = equation.space, attempt.u, residual.times
-    linear = equation.linear and stages.exact
-    test = ConvergenceTest(space.comm, linear, stages.least_shift)
-    z = np.zeros(attempt.rule.history.shape) if guess is None else guess.copy()
-    left, sizes = residual(guess), space.max_norms(u)
-    used = jacobians.for_stages(u, z, times, stages.shared)
-    norms = stages.expected_sizes(sizes, left)
-    tolerances.note_try(attempt, used[-1], stages.least_shift, norms)
-    stages.note_sizes(tolerances.sizes(norms))
-    atol, rtol = tolerances.for_solves(attempt.norm, linear, None)
-    limit = _ITERATIONS_ADAPTIVE if tolerances.adaptive else _ITERATIONS_FIXED
-    while test.count < limit * (
-        _APPROXIMATE if stages.approximate else 1 if stages.exact else _SWEEPS
-    ):
-        renew = test.count and test.wants_jacobian and not equation.linear
-        if renew:
-            used = jacobians.for_stages(u, z, times, stages.shared)
-        if renew or not test.count:
-            inverse = stages.inverse(used, atol, rtol)
-        correction = inverse.apply(left)
-        jacobians.count_iteration()
-        changes = space.max_norms(correction)
-        # A species that was zero may only now have been reached, or be nothing but noise.
-        noisy = test.stagnates and tolerances.allow_for_noise(
-            u + z[-1], times[-1], used[-1], stages.least_shift
-        )
-        if not test.count or noisy or (changes > _UNSETTLED * tolerances.sizes(norms)).any():
-            norms = np.maximum(sizes, space.max_norms(u + z[-1] + correction[-1]))
-            if test.count:
-                stages.note_sizes(tolerances.sizes(norms))
-            goals = tolerances.for_newton(norms, stages.exact, inverse.error is not None)
-            moves = norms
-            if equation.waves:  # u′ is the increment over the step, however short that is
-                moves = np.minimum(norms, space.max_norms(z + correction) / len(times) ** 2)
-                share = (attempt.t_next - attempt.t) / tolerances.t_end
-                goals = tolerances.for_slopes(goals, moves, np.where(equation.orders > 1, share, 1))
-            if linear and not test.count and tolerances.met_at_once(changes, moves, inverse.error):
-                return z + correction, used
-            atol, rtol = tolerances.for_solves(attempt.norm, linear, goals)
-            mixing = Anderson(space.comm, space.by_species(1 / goals.aim))
-        test.record(changes, goals, used[-1], inverse.error, stages.exact)
-        done = test.converged() or (linear and len(times) == 1 and inverse.error is None)
-        if inverse.error is not None and not done:
-            correction = mixing.step(correction, test.slow, restart=test.wants_jacobian)
-        z += correction
-        if done:
-            _backtrack(equation, u, z[-1:], correction[-1:], times[-1:])
-            hidden = jacobians.overstatement(used[-1], stages, u, z, times)
-            if not hidden or test.converged(hidden):
-                return z, used
-        if test.diverges:
-            break
-        try:
-            left = residual(z)
-        except StepError:
-            _backtrack(equation, u, z, correction, times)
-            left = residual(z)
-    remedy = " Use more steps or AdaptiveMesh, and try check_derivative."
-    raise ConvergenceError(
-        f"Newton's method did not converge in {test.count} iterations."
-        + ("" if tolerances.adaptive else remedy)
-    )
+    def solve(self, guess: Array | None) -> tuple[Array, LinearizedEquation]:
+        """Return the increments z, and the linearization that they were found with.
 
+        A ``guess`` must meet the Dirichlet data.
 
-def _backtrack(
-    equation: Equation, u: Array, z: Array, correction: Array, times: list[float]
-) -> None:
-    """Halve the last correction, in place, at the nodes where it has left the domain of f."""
-    for increment, change, time in zip(z, correction, times, strict=True):
-        for _ in range(_MOST_HALVINGS * (equation.nonlinearity is not None)):
-            outside = equation.undefined(check.locked(u + increment), time)
-            if outside is None:
+        Raises
+        ------
+        ConvergenceError
+            If they do not converge.
+        """
+        space, method, tolerances = self._space, self._method, self._tolerances
+        test, renewal = ConvergenceTest(self._linear, method.exact), Renewal(self._equation, method)
+        z = np.zeros(self._attempt.rule.history.shape) if guess is None else guess.copy()
+        residuals, linearized = self._residual(z), self._linearized(z)
+        self._expect_sizes(residuals, linearized)
+        inverse = linearized.inverse(*tolerances.for_solves(self._attempt.norm, self._linear, None))
+        while test.count < self._limit():
+            correction = inverse.apply(residuals)
+            self._jacobians.count_iteration()
+            changes = space.max_norms(correction)
+            if not test.count or self._goals_are_outdated(z, changes, test, linearized):
+                goals = self._goals(z, correction, inverse.error is not None)
+                mixing = Anderson(space.comm, space.by_species(1 / goals.aim))
+            if not test.count and self._solved_at_once(changes, goals, inverse.error):
+                return z + correction, linearized
+            test.record(changes, goals, inverse.error)
+            share = max((changes / (goals.sizes + TINY)).tolist())
+            renewal.record(linearized.jacobian, test, share, inverse.error)
+            done = renewal.steady and test.converged()
+            if inverse.error is not None and not done:
+                correction = mixing.step(correction, test.slow, restart=renewal.due)
+            z += correction
+            if done and self._confirmed(z, correction, test, linearized):
+                return z, linearized
+            if test.diverges:
                 break
-            change *= np.where(outside, 0.5, 1.0)
-            increment -= np.where(outside, change, 0.0)
+            residuals = self._residuals_within_domain(z, correction)
+            if renewal.due and not self._equation.linear:
+                linearized = self._linearized(z)
+                inverse = linearized.inverse(
+                    *tolerances.for_solves(self._attempt.norm, self._linear, goals)
+                )
+        remedy = " Use more steps or AdaptiveMesh, and try check_derivative."
+        if linearized.jacobian.high > 0:  # else nothing grows
+            remedy += " If that does not help, the solution blows up."
+        raise ConvergenceError(
+            f"Newton's method did not converge in {test.count} iterations."
+            + ("" if tolerances.adaptive else remedy)
+        )
+
+    def _limit(self) -> int:
+        limit = _ITERATIONS_ADAPTIVE if self._tolerances.adaptive else _ITERATIONS_FIXED
+        if self._method.approximate:
+            return _APPROXIMATE * limit
+        return limit if self._method.exact else _SWEEPS * limit
+
+    def _linearized(self, z: Array) -> LinearizedEquation:
+        jacobians = self._jacobians.for_stages(self._u, z, self._times, self._method.shared)
+        return LinearizedEquation(self._method, jacobians)
+
+    def _expect_sizes(self, residuals: Array, linearized: LinearizedEquation) -> None:
+        """Tell the tolerances and the solver how large each species is, or is about to be."""
+        shift, tolerances = self._method.least_shift, self._tolerances
+        shifts = np.ravel(shift)
+        moves = self._space.max_norms(residuals) / np.where(shifts, shifts, np.inf)
+        norms = np.maximum(self._start_norms, moves)
+        tolerances.note_try(self._attempt, linearized.jacobian, shift, norms)
+        self._method.systems.note_sizes(tolerances.sizes(norms))
+
+    def _goals_are_outdated(
+        self, z: Array, changes: Array, test: ConvergenceTest, linearized: LinearizedEquation
+    ) -> bool:
+        """Tell whether a species has only now been reached, or is found to be nothing but noise."""
+        tolerances, shift = self._tolerances, self._method.least_shift
+        if test.stagnates and tolerances.allow_for_noise(
+            self._u + z[-1], self._times[-1], linearized.jacobian, shift
+        ):
+            return True
+        return bool((changes > _UNSETTLED * tolerances.sizes(self._norms)).any())
+
+    def _goals(self, z: Array, correction: Array, approximate: bool) -> Goals:
+        space, tolerances = self._space, self._tolerances
+        renewed = self._norms is not self._start_norms
+        reached = space.max_norms(self._u + z[-1] + correction[-1])
+        self._norms = norms = np.maximum(self._start_norms, reached)
+        if renewed:
+            self._method.systems.note_sizes(tolerances.sizes(norms))
+        goals = tolerances.for_newton(norms, self._method.exact, approximate)
+        if not self._equation.waves:
+            return goals
+        # u′ is the increment over the step, however short that is.
+        increments = np.minimum(norms, space.max_norms(z + correction) / len(self._times) ** 2)
+        return tolerances.for_slopes(goals, increments, self._attempt)
+
+    def _solved_at_once(self, changes: Array, goals: Goals, inverse_error: float | None) -> bool:
+        if not self._linear:
+            return False
+        if inverse_error is None:
+            return len(self._times) == 1
+        return self._tolerances.met_at_once(changes, goals, inverse_error)
+
+    def _confirmed(
+        self, z: Array, correction: Array, test: ConvergenceTest, linearized: LinearizedEquation
+    ) -> bool:
+        """Tell whether convergence holds even if the matrix was too large to show an error."""
+        self._backtrack(z[-1:], correction[-1:], self._times[-1:])
+        hidden = self._jacobians.overstatement(linearized, self._u, z, self._times)
+        return not hidden or test.converged(hidden)
+
+    def _residuals_within_domain(self, z: Array, correction: Array) -> Array:
+        try:
+            return self._residual(z)
+        except StepError:
+            self._backtrack(z, correction, self._times)
+            return self._residual(z)
+
+    def _backtrack(self, z: Array, correction: Array, times: list[float]) -> None:
+        """Halve the last correction, in place, at the nodes where it has left the domain of f."""
+        for increment, change, time in zip(z, correction, times, strict=True):
+            for _ in range(_MOST_HALVINGS):
+                outside = self._equation.undefined(check.locked(self._u + increment), time)
+                if outside is None:
+                    break
+                change *= np.where(outside, 0.5, 1.0)
+                increment -= np.where(outside, change, 0.0)

@@ -14,7 +14,8 @@ import numpy as np
 from subdiff import _checks as check
 from subdiff._loop.equation.equation import Equation, Jacobian
 from subdiff._loop.equation.step import Attempt
-from subdiff._loop.stages.decoupled import Stages
+from subdiff._loop.equation.term import Derivative
+from subdiff._loop.stages.linearized import LinearizedEquation
 from subdiff._probing import couples_nodes
 from subdiff._types import Array
 from subdiff._workspace import Workspace
@@ -50,28 +51,24 @@ class Jacobians:
 
     def at(self, u: Array, t: float) -> Jacobian:
         """Return the derivative of the whole equation."""
-        return self._equation.linearized(u, t, self._of_reaction(u, t))
-
-    def _of_reaction(self, u: Array, t: float) -> Jacobian:
-        jacobian = self._equation.jacobian(u, t)
-        if jacobian.values is None or self._finding != _WRONG:
-            return jacobian
-        better = corrected_jacobian(self._equation, u, t, jacobian.values, search=False)
-        return jacobian if better is None else Jacobian(better, *self._equation.space.range(better))
+        derivative = self._equation.derivative(u, t)
+        if derivative.values is not None and self._finding == _WRONG:
+            better = corrected_jacobian(self._equation, u, t, derivative.values, search=False)
+            if better is not None:
+                derivative = Derivative(better, *self._equation.space.range(better))
+        return self._equation.jacobian(u, t, derivative)
 
     def for_stages(self, u: Array, z: Array, times: list[float], shared: bool) -> list[Jacobian]:
         """Return the Jacobian of each stage; if it is ``shared``, that at their mean."""
         if self._equation.linear:
-            return [Jacobian(None, 0.0, 0.0)] * len(times)
-        if not shared:
-            fields, plain = (
-                check.locked(u + z),
-                self._finding != _WRONG and not self._equation.nonlinear,
-            )
-            found = self._equation.jacobians(fields, times) if plain else None
-            return found or [_detached(self.at(v, t)) for v, t in zip(fields, times, strict=True)]
-        middle = check.locked(u + z.sum(axis=0) / len(times))
-        return [self.at(middle, sum(times) / len(times))] * len(times)
+            return [self._equation.jacobian(u, times[0])] * len(times)
+        if shared:
+            middle = check.locked(u + z.sum(axis=0) / len(times))
+            return [self.at(middle, sum(times) / len(times))] * len(times)
+        fields = check.locked(u + z)
+        if self._finding != _WRONG:
+            return self._equation.jacobians(fields, times)
+        return [_detached(self.at(v, t)) for v, t in zip(fields, times, strict=True)]
 
     def found_wrong(self, u: Array, t: float, shift: float | Array) -> bool:
         """Check the Jacobian for a step; tell whether this is the first time that it fails."""
@@ -100,7 +97,7 @@ class Jacobians:
 
     def _error(self, u: Array, t: float, search: bool) -> tuple[Array, Array] | None:
         """Return the Jacobian and its error, or None if it has none."""
-        given = self._equation.jacobian(u, t).values
+        given = self._equation.derivative(u, t).values
         if given is None:
             return None
         given = given.copy()  # the nonlinearity may use its array again
@@ -118,12 +115,14 @@ class Jacobians:
         given, error = (np.moveaxis(m.reshape(count, count, -1), -1, 0) for m in (given, error))
         nodes = np.asarray(error.any(axis=(1, 2)))
         try:
-            left = np.linalg.solve(np.ravel(shift) * np.eye(count) - given[nodes], error[nodes])
+            remaining = np.linalg.solve(
+                np.ravel(shift) * np.eye(count) - given[nodes], error[nodes]
+            )
         except np.linalg.LinAlgError:  # as for a constraint that the operator alone determines
             return space.anywhere(nodes)
-        left = np.abs(left)
-        own = left.diagonal(axis1=1, axis2=2) > _MATTERS  # which needs no size
-        return space.anywhere(own | ((left @ sizes > _MATTERS * sizes) & (sizes > 0)))
+        remaining = np.abs(remaining)
+        own = remaining.diagonal(axis1=1, axis2=2) > _MATTERS  # which needs no size
+        return space.anywhere(own | ((remaining @ sizes > _MATTERS * sizes) & (sizes > 0)))
 
     def _pointwise(self, u: Array, t: float) -> bool:
         space = self._equation.space
@@ -132,17 +131,18 @@ class Jacobians:
         )
 
     def overstatement(
-        self, used: Jacobian, stages: Stages, u: Array, z: Array, times: list[float]
+        self, linearized: LinearizedEquation, u: Array, z: Array, times: list[float]
     ) -> float:
         """Return by what factor the matrix of an iteration may be larger than that of a stage."""
-        shift = least_shift(stages.least_shift)
+        used, method = linearized.jacobian, linearized.method
+        shift = least_shift(method.least_shift)
         if used.values is None or not is_stiff(used, shift):
             return 0.0
         sizes, most = np.abs(used.values), self._equation.space.comm.max
         if self._finding == _NOT_POINTWISE:
             return most(float(sizes.max())) / shift
         factor = 1.0
-        for i in (0, -1) if stages.shared else ():
+        for i in (0, -1) if method.shared else ():
             own = np.asarray(self.at(check.locked(u + z[i]), times[i]).values)
             factor = max(factor, most(float(((shift + sizes) / (shift + np.abs(own))).max())))
         return factor - 1
@@ -194,7 +194,7 @@ def corrected_jacobian(
     for j, peak in enumerate(space.max_norms(u).tolist()):
         column = entries[:, j]
         allowed = _SLACK * np.abs(column)
-        allowed.put(space.fixed, np.inf)
+        space.dirichlet.put(allowed, np.inf)
         slopes, excess = differences.of_species(j, peak, column, allowed, search)
         if space.anywhere(wrong := excess > allowed):
             found = True

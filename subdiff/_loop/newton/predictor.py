@@ -7,7 +7,8 @@ import math
 import numpy as np
 
 from subdiff._snapshot import Snapshot
-from subdiff._types import Array, Indices, Shape
+from subdiff._types import Array
+from subdiff.space.discrete.field_space import FieldSpace
 
 DEPTH = 5  # increments; more gain no digit, as their own errors are magnified. Part of the format.
 
@@ -15,17 +16,17 @@ DEPTH = 5  # increments; more gain no digit, as their own errors are magnified. 
 class Predictor:
     """Extrapolates increments in the number of the step, in which graded meshes are smooth."""
 
-    def __init__(self, shape: Shape, fixed: Indices) -> None:
-        self._shape, self._fixed = shape, fixed
-        self._flat = np.zeros((DEPTH, math.prod(shape)))  # a ring
-        self._ring = self._flat.reshape(DEPTH, *shape)
+    def __init__(self, space: FieldSpace) -> None:
+        self._shape, self._dirichlet = (1, *space.shape), space.dirichlet
+        self._ring = np.zeros((DEPTH, *space.shape))
+        self._flat = self._ring.reshape(DEPTH, -1)
         self._count = 0
 
     def guess(self) -> Array | None:
-        """Return the likely next increment."""
+        """Return the likely next increment, as that of a single stage."""
         n = self._count
         if n < DEPTH + 2:
-            return self._ring[(n - 1) % DEPTH].copy() if n > 1 else None
+            return self._ring[None, (n - 1) % DEPTH].copy() if n > 1 else None
         guess: Array = _WEIGHTS[n % DEPTH].dot(self._flat)
         return guess.reshape(self._shape)
 
@@ -33,7 +34,7 @@ class Predictor:
         """Note the increment of a step, but for the fixed nodes if they have ``moved``."""
         self._ring[self._count % DEPTH] = increment
         if moved:
-            self._flat[self._count % DEPTH, self._fixed] = 0.0
+            self._dirichlet.clear(self._ring[self._count % DEPTH])
         self._count += 1
 
     def snapshot(self) -> Snapshot:
@@ -46,7 +47,7 @@ class Predictor:
         """Take over the state from a checkpoint."""
         if snapshot.fields:
             self._ring[:] = snapshot.fields["increments"]
-            self._flat[:, self._fixed] = 0.0
+            self._dirichlet.clear(self._ring)
             self._count = int(snapshot.numbers["count"].item())
 
 

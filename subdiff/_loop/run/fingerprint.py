@@ -73,15 +73,14 @@ def _contrast(old: Json, new: Json) -> str:
 
 def _equation(equation: Equation, u: Array, digests: Digests) -> dict[str, Json]:
     operator, f = equation.operator, equation.nonlinearity
-    count, fixed = equation.space.count, np.zeros(operator.shape, bool)
-    fixed.put(equation.space.fixed, True)
+    count, fixed = equation.space.count, ~equation.space.dirichlet.free()
     # Not the weights themselves, on which an antisymmetric A would leave no trace.
     trial = np.broadcast_to(digests.noise**2, operator.shape).copy()
     weighed = equation.space.weigh(trial).real
 
     def transport(t: float) -> Array:
-        near = check.locked(u * (1 - trial / 100)) if equation.nonlinear else trial
-        return np.where(fixed, 0.0, equation.transport(near, t))
+        near = check.locked(u * (1 - trial / 100)) if equation.transport.nonlinear else trial
+        return np.where(fixed, 0.0, equation.transport.value(near, t))
 
     def dirichlet(t: float) -> Array:
         values = np.zeros(operator.shape)
@@ -96,7 +95,7 @@ def _equation(equation: Equation, u: Array, digests: Digests) -> dict[str, Json]
 
     return {
         "coefficients": digests.in_time(transport, count)
-        if equation.nonlinear
+        if equation.transport.nonlinear
         else digests.of(lambda: transport(0.0), count),
         "mass matrix": digests.of(lambda: weighed, count),
         "Dirichlet nodes": digests.of(lambda: fixed.astype(float), count),

@@ -14,9 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from subdiff._loop.equation.equation import Equation
-from subdiff._loop.equation.noise import noise, rates, stiffness_of_species
+from subdiff._loop.equation.noise import noise, rates
 from subdiff._loop.equation.step import Step
 from subdiff._loop.run.clock import Clock
+from subdiff._loop.tolerances.feeding import own_rates
 from subdiff._loop.tolerances.tolerances import Tolerances
 from subdiff._types import Array
 from subdiff.failures import StepError
@@ -129,9 +130,9 @@ class Headway:
         span = math.copysign(t_end, t_end / 2 - t)
         in_t = np.array([noise(equation, u, t, 0.0, reach * span) for reach in _REACHES])
         wide, narrow = in_u + in_t * (in_t < _NO_SIGNAL * space.max_norms(rates(equation, u, t)))
-        damping = np.ravel(step.shift) + stiffness_of_species(equation, step.jacobian)
+        damping = np.ravel(step.shift) + own_rates(space, step.jacobian)
         if not space.is_ode:
-            damping = damping + (step.jacobian.transport or space).stiffness
+            damping = damping + step.jacobian.transport.stiffness
         allowed = self._tolerances.for_step(space.max_norms(u))
         limiting = (narrow > _ALIKE * wide) & (narrow > _LIMITING * allowed * damping)
         if not limiting.any():

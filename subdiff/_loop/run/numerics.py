@@ -16,7 +16,9 @@ from subdiff._loop.estimates.local_error import Estimator
 from subdiff._loop.growth.rates import Growth
 from subdiff._loop.growth.tails import Tails
 from subdiff._loop.newton.constraints import Constraints
+from subdiff._loop.newton.jacobians import Jacobians
 from subdiff._loop.newton.step_solver import StepSolver
+from subdiff._loop.newton.two_level import TwoLevel
 from subdiff._loop.run.clock import Clock
 from subdiff._loop.run.headway import Headway
 from subdiff._loop.run.knots import kinks, warn_of_missed_peaks
@@ -29,7 +31,6 @@ from subdiff.errors import ArgumentError
 from subdiff.failures import StepError
 from subdiff.meshes.base import LOOKS
 from subdiff.solvers.base import LinearSolver
-from subdiff.table import tables_in
 
 _COUNTERS = "newton_iterations", "linear_solves", "linear_iterations", "factorizations"
 
@@ -52,20 +53,21 @@ class Numerics:
             equation, clock.controller, law, newton_tol, clock.t_end
         )
         self.memory, self.work = caputo.start(plan), Workspace()
-        if equation.nonlinear is None:
-            solver.check(equation.operator)
         self._solver = solver
         self._systems = systems = LinearSystems(equation.space, solver, self.work)
-        self._linearized = caputo.linearized and newton_tol is None and not tolerances.adaptive
         self._growth = growth = Growth(equation, caputo, clock.t_end)
-        tails = Tails(equation.space, growth, plan, tolerances.for_tails, solver)
+        jacobians = Jacobians(equation, self.work)
+        tails = Tails(equation, growth, plan, tolerances.for_tails, solver)
+        two_level = TwoLevel(equation, systems, jacobians, growth, tails, self.work, clock.t_end)
+        self._predictor = two_level.predictor
+        self._linearized = caputo.linearized and newton_tol is None and not tolerances.adaptive
         self.step_solver = StepSolver(
-            equation, systems, self.work, tolerances, growth, tails, self._linearized, clock.t_end
+            equation, systems, jacobians, tolerances, tails, two_level if self._linearized else None
         )
         self.estimator = Estimator(equation, systems, tolerances, law, clock.t_end)
         self.headway = Headway(equation, tolerances, clock)
         self._global_error = GlobalError(
-            equation, self.step_solver, growth, tails, caputo, attrs.evolve(plan, du0=None)
+            equation, systems, jacobians, growth, tails, caputo, attrs.evolve(plan, du0=None)
         )
 
     def consistent(self, u: Array) -> Array:
@@ -82,21 +84,22 @@ class Numerics:
     def _look(self, u: Array, t: float) -> None:
         equation = self._equation
         equation.validate(u, t)
-        if equation.nonlinear is not None:
-            with suppress(StepError):  # the first step will tell
-                self._solver.check((equation.linearized(u, t).transport or equation.space).operator)
+        with suppress(StepError):  # the first step will tell
+            equation.transport.linearize(u, t)
+            self._solver.check(equation.transport.latest.operator)
 
     def prepare(self, t: float, u: Array) -> None:
         """Look at the equation and its data once, before the first step from u."""
         equation, clock = self._equation, self._clock
-        tables = (*tables_in(equation.source), *equation.operator.data_tables())
+        tables = [table for term in equation.inputs for table in term.tables()]
         clock.land_on(kinks(tables, t, clock.t_end))
         if clock.schedule is not None:
             warn_of_missed_peaks(tables, clock.schedule[clock.steps :])
         times = clock.next_time(), clock.t_end
         self._look(u, times[0])
         later = [] if clock.controller is None else (t + LOOKS * (clock.t_end - t)).tolist()
-        equation.confirm(u, [times[0], *later])
+        for term in equation.inputs:
+            term.confirm(u, [times[0], *later])
         warn_of_coupling(equation, u, times, self._linearized)
         self._growth.look_ahead(u, t)
 
@@ -119,7 +122,7 @@ class Numerics:
         """Return the state for a checkpoint."""
         whole = Snapshot({"hints/sizes": self.estimator.snapshot()})
         include(whole, "memory", self.memory.snapshot())
-        include(whole, "hints/predictor", self.step_solver.predictor.snapshot())
+        include(whole, "hints/predictor", self._predictor.snapshot())
         include(whole, "hints/last step", self.step_solver.extrapolation.snapshot())
         include(whole, "hints/global error", self._global_error.snapshot())
         include(whole, "hints/notes", Snapshot(self.work.notes))
@@ -131,7 +134,7 @@ class Numerics:
         plan = attrs.evolve(self._plan, times=self._clock.schedule, t_end=self._clock.t_end)
         self.memory = self._caputo.start(plan)
         self.memory.restore(part_of(whole, "memory"))
-        self.step_solver.predictor.restore(part_of(whole, "hints/predictor"))
+        self._predictor.restore(part_of(whole, "hints/predictor"))
         self.step_solver.extrapolation.restore(part_of(whole, "hints/last step"))
         self._global_error.restore(part_of(whole, "hints/global error"))
         self.work.notes = part_of(whole, "hints/notes").numbers

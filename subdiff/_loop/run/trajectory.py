@@ -12,7 +12,7 @@ from subdiff import _checks as check
 from subdiff import _data
 from subdiff._loop.equation.equation import Equation
 from subdiff._loop.equation.step import Step, combine
-from subdiff._loop.stages.decoupled import as_shift
+from subdiff._loop.stages.base import as_shift
 from subdiff._snapshot import Snapshot
 from subdiff._types import Array
 from subdiff.caputo.base import CaputoApproximation
@@ -74,10 +74,10 @@ class Trajectory:
 
     def begin(self, u0: object, consistent: Callable[[Array], Array]) -> None:
         """Start from initial data, whose algebraic species are a guess for ``consistent``."""
-        space, given = self._space, initial_field("u0", u0, self._space.operator)
+        space, given = self._space, initial_field("u0", u0, self._equation.operator)
         self.shown = check.locked(given.copy())
         with np.errstate(all="ignore"):
-            self.u = check.locked(space.start_from(given, 0.0))
+            self.u = check.locked(space.dirichlet.start_from(given, 0.0))
         check.finite("the Dirichlet data at t=0", self.u)
         if (algebraic := self._equation.algebraic).any():
             self.u = consistent(self.u)
@@ -131,12 +131,12 @@ class Trajectory:
         if t == self.t:
             return self.shown.view()
         step = self._last_step(t)
-        u = self._space.with_boundary(step.at(t), t)
+        u = self._space.dirichlet.impose(step.at(t), t)
         if len(step.increments) > 1:
             with np.errstate(all="ignore"):
                 outside = self._equation.undefined(check.locked(u.view()), t)
             if outside is not None:
-                u = self._space.with_boundary(np.where(outside, step.chord_at(t), u), t)
+                u = self._space.dirichlet.impose(np.where(outside, step.chord_at(t), u), t)
         return u
 
     def storage(self, t: float) -> Array:
@@ -153,7 +153,7 @@ class Trajectory:
         point = 1.0 if t == attempt.t_next else attempt.points(np.array(t)).item()
         shares = _through_stages(rule.nodes, point)
         for i in np.flatnonzero(shares):
-            rate += shares[i] * (rates[i] - self._equation.reaction(attempt.u + z[i], times[i]))
+            rate += shares[i] * (rates[i] - self._equation.rates(attempt.u + z[i], times[i]))
         stored, time = space.weigh(rate).real, t or times[0]  # the kernel is singular at 0
         # The history starts after the boundary's jump at t = 0, but the flux remembers it.
         integrals = self._caputo.kernel_integrals(time * (1 + _STEP * _OFFSETS))
@@ -169,6 +169,6 @@ class Trajectory:
     def restore(self, snapshot: Snapshot, t: float) -> None:
         """Take over the state from a checkpoint at the time t."""
         u, self._jump = snapshot.fields["u"], snapshot.fields.get("jump")
-        if is_constant(self._space.operator.fixed_values(t)):  # they may differ from the stored
-            u = self._space.start_from(u, t)
+        if is_constant(self._equation.operator.fixed_values(t)):  # they may differ from the stored
+            u = self._space.dirichlet.start_from(u, t)
         self.t, self.u, self.shown = t, check.locked(u), u

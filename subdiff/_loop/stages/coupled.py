@@ -8,7 +8,7 @@ few unknowns, and the last resort for more.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
@@ -17,51 +17,52 @@ from scipy.sparse.linalg import splu
 
 from subdiff._loop.equation.equation import Jacobian
 from subdiff._loop.equation.systems import LinearSystems
-from subdiff._loop.stages.decoupled import Inverse, Stages
+from subdiff._loop.stages.base import Correction, Inverse, StageMethod
+from subdiff._precision import OF_PRODUCTS
 from subdiff._types import Array
 from subdiff.failures import ConvergenceError
 from subdiff.solvers.base import ShiftedSystem
 from subdiff.solvers.direct import SINGULAR, row_scales
-from subdiff.space.discrete.discretization import Discretization
 
 DENSE = 320  # unknowns of all stages together, up to which this beats their decoupling
-_ROUNDING = 1e-13  # of a solve
 _LEAST_OF_MEAN = 0.85  # the least modulus of the eigenvalues of W, over their geometric mean
 
 
-class Coupled(Stages):
+class Coupled(StageMethod):
     """Factorises one matrix for all stages: densely at a single node, and else sparsely."""
 
     shared, exact = False, True
 
-    def __init__(self, weights: Array, systems: LinearSystems, space: Discretization) -> None:
-        super().__init__(systems, space)
-        self._systems, self._space = systems, space
-        self._weights, stages = weights, weights.shape[-1]
+    def __init__(self, weights: Array, systems: LinearSystems) -> None:
+        super().__init__(weights, systems)
+        space = self.space
+        stages = weights.shape[-1]
         least = np.exp(np.linalg.slogdet(weights)[1] / stages) * _LEAST_OF_MEAN
         self.least_shift = least.item() if weights.ndim == 2 else space.by_species(least)
 
-    def inverse(self, used: list[Jacobian], atol: float, rtol: float) -> Inverse:
-        return Inverse(self.solves(used, atol, rtol), _ROUNDING)
+    def inverse(self, jacobians: Sequence[Jacobian], atol: float, rtol: float) -> Inverse:
+        return Inverse(self.solves(jacobians, atol, rtol), OF_PRODUCTS)
 
-    def solves(self, used: list[Jacobian], atol: float, rtol: float) -> Callable[[Array], Array]:
-        space = self._space
-        self._systems.count(factorizations=1)
-        small = space.is_ode and used[0].transport is None and space.count * len(used) <= DENSE
-        solve = self._dense(used) if small else self._sparse(used)
+    def solves(self, jacobians: Sequence[Jacobian], atol: float, rtol: float) -> Correction:
+        space = self.space
+        self.systems.count(factorizations=1)
+        small = jacobians[0].transport.is_still and space.count * len(jacobians) <= DENSE
+        solve = self._dense(jacobians) if small else self._sparse(jacobians)
 
-        def apply(left: Array) -> Array:
-            self._systems.count(solves=1)
-            return solve(left.ravel()).reshape(left.shape)
+        def apply(residuals: Array) -> Array:
+            self.systems.count(solves=1)
+            return solve(residuals.ravel()).reshape(residuals.shape)
 
         return apply
 
-    def _dense(self, used: list[Jacobian]) -> Callable[[Array], Array]:
-        stages, count = len(used), self._space.count
+    def _dense(self, jacobians: Sequence[Jacobian]) -> Correction:
+        stages, count = len(jacobians), self.space.count
         matrix = np.zeros((stages, count, stages, count))
-        np.einsum("iaja->aij", matrix)[...] = self._weights
-        if used[0].values is not None:
-            blocks = np.array([jacobian.values for jacobian in used]).reshape(stages, count, count)
+        np.einsum("iaja->aij", matrix)[...] = self.weights
+        if jacobians[0].values is not None:
+            blocks = np.array([jacobian.values for jacobian in jacobians]).reshape(
+                stages, count, count
+            )
             np.einsum("iaib->iab", matrix)[...] -= blocks
         square = matrix.reshape(stages * count, -1)
         rows = row_scales(square, np.resize(self._units(), len(square)))
@@ -72,16 +73,15 @@ class Coupled(Stages):
 
     def _units(self) -> Array:
         """Return the size of each unknown of a stage."""
-        scales = np.ones(1) if self._systems.scales is None else self._systems.scales
-        return np.repeat(scales, math.prod(self._space.grid.shape))
+        scales = np.ones(1) if self.systems.scales is None else self.systems.scales
+        return np.repeat(scales, math.prod(self.space.grid.shape))
 
-    def _sparse(self, used: list[Jacobian]) -> Callable[[Array], Array]:
-        space, stages = self._space, len(used)
-        free = np.ones(math.prod(space.shape))
-        free[space.fixed] = 0.0
+    def _sparse(self, jacobians: Sequence[Jacobian]) -> Correction:
+        space, stages = self.space, len(jacobians)
+        free = space.dirichlet.free().ravel().astype(float)
         mask = sparse.diags_array(free)
         mass = mask if space.mass is None else mask @ space.mass @ mask
-        weights = np.broadcast_to(self._weights, (space.count, stages, stages))
+        weights = np.broadcast_to(self.weights, (space.count, stages, stages))
         entries, size = sparse.coo_array(mass), len(free)
         values = entries.data[:, None, None] * weights[entries.col // (size // space.count)]
         rows, columns = (
@@ -91,10 +91,8 @@ class Coupled(Stages):
             )
         )
         rest = [
-            ShiftedSystem(
-                (j.transport or space).operator, 0.0, j.values, _space=j.transport or space
-            ).matrix()
-            for j in used
+            ShiftedSystem(j.transport.operator, 0.0, j.values, _space=j.transport).matrix()
+            for j in jacobians
         ]
         matrix = sparse.coo_array(
             (values.ravel(), (rows, columns)), (size * stages,) * 2

@@ -15,12 +15,13 @@ from subdiff._checks import TINY
 from subdiff._loop.equation.equation import Jacobian
 from subdiff._types import Array, Indices
 from subdiff.space.discrete.discretization import Discretization
+from subdiff.space.discrete.field_space import FieldSpace
 
 _SWEEPS = 4  # that pass sizes along a chain, before a search for shortest paths does it sooner
 
 
 def fed_sizes(
-    space: Discretization, jacobian: Jacobian, sizes: Array, soon: Array, in_the_end: Array
+    space: FieldSpace, jacobian: Jacobian, sizes: Array, soon: Array, in_the_end: Array
 ) -> Array:
     """Return the size to which the others feed each species.
 
@@ -40,9 +41,15 @@ def fed_sizes(
     return _passed_on(found, fed, feeding, np.minimum(strengths / (drains + in_the_end)[fed], 1.0))
 
 
-def _couplings(space: Discretization, jacobian: Jacobian) -> tuple[Indices, Indices, Array]:
+def own_rates(space: FieldSpace, jacobian: Jacobian) -> Array:
+    """Return for each species the fastest rate at which it damps its own errors."""
+    fed, feeding, strengths = _couplings(space, jacobian)
+    return np.asarray(np.bincount(fed, strengths * (fed == feeding), space.count), float)
+
+
+def _couplings(space: FieldSpace, jacobian: Jacobian) -> tuple[Indices, Indices, Array]:
     """Return the rows, the columns and the largest magnitudes of what links two species."""
-    count, transport = space.count, jacobian.transport or space
+    count, transport = space.count, jacobian.transport
     if space.is_ode and jacobian.values is None:
         entries = transport.matrix.tocoo()
         return entries.row.astype(np.intp), entries.col.astype(np.intp), np.abs(entries.data)
@@ -55,13 +62,14 @@ def _couplings(space: Discretization, jacobian: Jacobian) -> tuple[Indices, Indi
     return rows, columns, strengths[rows, columns]
 
 
-def _through_transport(space: Discretization) -> Array:
+def _through_transport(transport: Discretization) -> Array:
     """Return what the operator adds between two species, and to the drain of one so fed."""
+    space = transport.space
     strengths = np.empty((space.count, space.count))
     for j, column in enumerate(strengths.T):
         alone = np.zeros(space.shape)
         alone[j] = space.scattered[j]
-        column[:] = space.max_norms(space.apply(alone) / space.mass_diagonal)
+        column[:] = space.max_norms(transport.apply(alone) / space.mass_diagonal)
     # These are the rates of the shortest waves, which a species that is fed pointwise never feels.
     own = np.diag(strengths.diagonal())
     return np.where((strengths > own).any(axis=1, keepdims=True), strengths, 0.0)

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from subdiff._checks import TINY
 from subdiff._loop.equation.equation import Equation, Jacobian
-from subdiff._loop.equation.noise import noise, stiffness_of_species
-from subdiff._loop.equation.step import Attempt
+from subdiff._loop.equation.noise import noise
+from subdiff._loop.equation.step import Attempt, Step
 from subdiff._loop.equation.systems import OF_FIELD, OF_INCREMENT
-from subdiff._loop.newton.convergence import Goals
-from subdiff._loop.tolerances.feeding import fed_sizes
+from subdiff._loop.tolerances.feeding import fed_sizes, own_rates
+from subdiff._precision import OF_SUMS
 from subdiff._types import Array
 from subdiff.caputo.base import ErrorLaw
 from subdiff.errors import ArgumentError
 from subdiff.meshes.base import LEAST_RTOL, StepController
 
-_ROUNDING = 2e-14  # relative to u: errors below this cannot be told from noise
 _QUIET_ORDER = 8  # above it, the noise of a defect grows as the fourth power of the order
 _DEFAULT_ATOL = 1e-3  # times rtol and the largest magnitude so far: three decades are followed
 _OF_FED = 1e-4  # a species is measured against at least this share of what the others feed it to
@@ -24,6 +25,7 @@ _AHEAD = 100.0  # in about the time of so many steps, if the run lasts that long
 # The noise of a species that starts at 0 is measured over the first share of u, a few hundred
 # roundings. Errors of the second number times its effect cannot be told from it.
 _NOISE_REACH, _OVER_NOISE = 1e-13, 200.0
+_SWING = 0.2  # of the largest value in a step: the least that its end counts for near a zero
 _SHARE = 0.01  # of the tolerance, for an error that step control does not see
 _TAILS = 1e-8  # at the most: the errors of thousands of steps add up there
 # Newton's method stops at these shares of a step's error. Sweeps leave an error that is not smooth
@@ -37,6 +39,15 @@ _GOAL_FIXED, _GOAL_ADAPTIVE, _LEAST_GOAL = 1e-12, 1e-8, 2e-15
 _OF_GOAL, _OF_CORRECTION, _ATTAINABLE = 1e-3, 1e-5, 1e-13
 _LINEAR_OF_FIELD = 0.1 * OF_FIELD  # as the stages' eigenvectors magnify errors
 _ESTIMATE, _ESTIMATE_REPEATABLE = 0.25, 1e-4  # the first moves the next step by 3% at the most
+
+
+class Goals(NamedTuple):
+    """For each species: what Newton's method has to resolve, and the errors that it may leave."""
+
+    sizes: Array
+    aim: Array
+    enough: Array  # if the aim is hard to reach
+    rounded: Array  # the magnitude to which rounding is relative
 
 
 class Tolerances:
@@ -71,7 +82,7 @@ class Tolerances:
     @property
     def for_tails(self) -> float:
         """The relative error that the solves may leave at a node in the tail of a front."""
-        return min(_TAILS, max(_SHARE * self.rtol, _ROUNDING)) if self.rtol else _TAILS
+        return min(_TAILS, max(_SHARE * self.rtol, OF_SUMS)) if self.rtol else _TAILS
 
     @property
     def for_data(self) -> float:
@@ -101,6 +112,14 @@ class Tolerances:
             soon = np.maximum(shifts / _AHEAD, in_the_end)
             self.fed = fed_sizes(space, jacobian, norms, soon, in_the_end)
 
+    def norms_of(self, step: Step) -> Array:
+        """Return the magnitudes against which the error at the end of a step is measured."""
+        max_norms = self._equation.space.max_norms
+        norms = max_norms(step.u_next)
+        if not self._equation.swings:
+            return norms
+        return np.maximum(norms, _SWING * max_norms(step.attempt.u + step.increments))
+
     def sizes(self, norms: Array) -> Array:
         """Return what species of these magnitudes are measured against."""
         return np.maximum(norms, _OF_FED * self.fed)
@@ -113,7 +132,7 @@ class Tolerances:
         if self._noise_measured or len(self._noise) == 1 or not self.starts_at_zero.any():
             return False
         self._noise_measured = True
-        damping = np.ravel(shift) + stiffness_of_species(self._equation, jacobian)
+        damping = np.ravel(shift) + own_rates(self._equation.space, jacobian)
         found = noise(self._equation, u, t, _NOISE_REACH, -_NOISE_REACH * t) * self.starts_at_zero
         self._noise = _OVER_NOISE * found / np.where(damping > 0, damping, np.inf)
         self._most_noise = np.maximum(self._most_noise, self._noise)
@@ -142,7 +161,7 @@ class Tolerances:
         relative = allowed / size
         by_law = (relative / law.gain) ** (law.order / (law.order - law.loss))
         at_worst = relative ** (law.order / (law.order - 1))
-        rounding = self._loudness * np.maximum(_ROUNDING * norms, self._noise)
+        rounding = self._loudness * np.maximum(OF_SUMS * norms, self._noise)
         return np.asarray(np.maximum(size * np.maximum(by_law, at_worst), rounding))
 
     @property
@@ -162,25 +181,26 @@ class Tolerances:
         atol = 0.0 if goals is None else _OF_GOAL * min(goals.aim.tolist())
         return atol, _OF_CORRECTION
 
-    def met_at_once(self, correction: Array, norms: Array, error: float | None) -> bool:
+    def met_at_once(self, correction: Array, goals: Goals, error: float) -> bool:
         """Tell whether an inverse with this error has solved a linear problem in one go."""
         goal = min(
             self._newton_tol or _GOAL_FIXED,
             _GOAL_FIXED,
             _SHARE * (self.rtol or 1.0) / self._loudness,
         )
-        return error is not None and bool((error * correction <= goal * norms).all())
+        return bool((error * correction <= goal * goals.sizes).all())
 
-    def for_slopes(self, goals: Goals, increments: Array, share_of_run: Array) -> Goals:
+    def for_slopes(self, goals: Goals, increments: Array, attempt: Attempt) -> Goals:
         """Return goals that are as strict relative to the increments of a step.
 
-        An error in an increment is one in u′, which acts for the rest of the run. So what counts
-        as rounding is less by the step's ``share_of_run``, which is 1 for orders up to 1.
+        For an order above 1, an error in an increment is one in u′, which acts for the rest of the
+        run. So what counts as rounding is less by the step's share of the run.
         """
-        share = np.maximum(increments / (goals.sizes + TINY), _ROUNDING * share_of_run)
-        rounded = np.maximum(increments, goals.rounded * share_of_run) + TINY
+        of_run = np.where(self._equation.orders > 1, (attempt.t_next - attempt.t) / self.t_end, 1)
+        share = np.maximum(increments / (goals.sizes + TINY), OF_SUMS * of_run)
+        rounded = np.maximum(increments, goals.rounded * of_run) + TINY
         aim, enough = (np.maximum(g * share, self._noise) + TINY for g in (goals.aim, goals.enough))
-        return Goals(goals.sizes, aim, enough, rounded)
+        return Goals(increments, aim, enough, rounded)
 
     def for_newton(self, norms: Array, exact: bool, approximate: bool) -> Goals:
         """Return the goals of Newton's method, with exact or inexact stages and inverses."""

@@ -25,6 +25,9 @@ class Interfaces:
         self._axes, self._x = axes, x
         self._sides = {k: [along(part, k, len(axes)) for part in axes[k].beside()] for k in across}
 
+    def __bool__(self) -> bool:
+        return bool(self._sides)
+
     def mean(self, data: Callable[..., Array], *arguments: object) -> Array:
         """Return ``data(*arguments, x)``, which may have leading axes."""
         if not self._sides:

@@ -1,0 +1,107 @@
+"""The nonlinearity as a term of the equation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from subdiff._loop.equation.data import both_sides, inverse_capacities
+from subdiff._loop.equation.faults import not_finite
+from subdiff._loop.equation.term import Derivative, Term
+from subdiff._probing import changes_with
+from subdiff._types import Array, Coordinates
+from subdiff.nonlinearities.base import Nonlinearity
+from subdiff.nonlinearities.differences import by_differences
+from subdiff.nonlinearities.standard import depends_on_position, is_differenced
+from subdiff.nonlinearities.terms import evaluate
+from subdiff.space.discrete.field_space import FieldSpace
+from subdiff.space.operators.base import SpatialOperator, species_shape
+
+_VALUE, _DERIVATIVE = "the nonlinearity's value", "the nonlinearity's derivative"
+
+
+class ReactionTerm(Term):
+    """f(u, x, t), over the capacity."""
+
+    name, pointwise, nonlinear = _VALUE, True, True
+
+    def __init__(self, space: FieldSpace, operator: SpatialOperator, f: Nonlinearity) -> None:
+        super().__init__(space)
+        self._f, self._differenced = f, is_differenced(f)
+        self._x, self._shape, self._lead = space.grid.x, space.grid.shape, species_shape(operator)
+        self.timed = f.depends_on_time()
+        self._shares = inverse_capacities(operator)
+        # A term that jumps on the edges of cells may show that for some u and t only.
+        self._interfaces = both_sides(space, depends_on_position(f))
+        self._known: tuple[Array, float, Array] | None = None  # f, for the very next call
+        own = getattr(type(f), "value_each", Nonlinearity.value_each)
+        self._takes_stacks = own is not Nonlinearity.value_each and self._shares is None
+
+    @property
+    def _in_stacks(self) -> bool:
+        return self._takes_stacks and not self._interfaces
+
+    def _as_given(self, u: Array, t: float, x: Coordinates) -> Array:
+        return evaluate(_VALUE, self._f.value, u, x, t, self._shape, self._lead, self.space.species)
+
+    def value(self, u: Array, t: float) -> Array:
+        if (known := self._known) is not None:
+            self._known = None
+            if known[0] is u and known[1] == t:
+                return known[2]
+        f = self._interfaces.mean(self._as_given, u, t)
+        return f if self._shares is None else f * self._shares
+
+    def add_values(self, rows: Array, fields: Array, times: Sequence[float]) -> None:
+        if self._in_stacks:
+            rows += self._f.value_each(fields, self._x, times)
+        else:
+            super().add_values(rows, fields, times)
+
+    def _derivative_as_given(self, u: Array, t: float, x: Coordinates) -> Array:
+        name, df = f"{_DERIVATIVE} (Jacobian)", self._f.derivative
+        return evaluate(name, df, u, x, t, self._shape, self._lead * 2, self.space.species)
+
+    def _derivative(self, u: Array, t: float) -> Array:
+        if self._differenced:
+            value = np.array(self.value(u, t))
+            df = by_differences(partial(self.value, t=t), u, value, bool(self._lead))
+            self._known = u, t, value
+            return df
+        df = self._interfaces.mean(self._derivative_as_given, u, t)
+        if self._shares is None:
+            return df
+        return df * (self._shares[:, None] if self._lead else self._shares)
+
+    def linearize(self, u: Array, t: float) -> Derivative:
+        values, space = self._derivative(u, t), self.space
+        low, high = space.range(values)
+        if not high - low < math.inf:
+            # Such as that of √u where u = 0 is prescribed: there it is never used.
+            free = space.dirichlet.free()
+            values = np.where(free & free[:, None] if self._lead else free, values, 0.0)
+            low, high = space.range(values)
+            if not high - low < math.inf:
+                raise not_finite(_DERIVATIVE, space, u, t)
+        return Derivative(values, low, high)
+
+    def linearize_each(self, fields: Array, times: Sequence[float]) -> list[Derivative]:
+        if self._in_stacks:
+            stack = self._f.derivative_each(fields, self._x, times)
+            low, high = self.space.range(stack)
+            if high - low < math.inf:
+                return [Derivative(values, low, high) for values in stack]
+        return super().linearize_each(fields, times)
+
+    def confirm(self, u: Array, times: Sequence[float]) -> None:
+        super().confirm(u, times)
+        ways = self._interfaces, both_sides(self.space, True)
+        if ways[1] and changes_with(lambda way: way.mean(self._as_given, u, times[0]), ways):
+            self._interfaces = ways[1]
+
+    def validate(self, u: Array, t: float) -> None:
+        self.value(u, t)
+        self._derivative(u, t)

@@ -1,0 +1,94 @@
+"""The two-level linearized scheme of Liao, Yan and Zhang.
+
+With the increment z = u^n - u^(n-1), and f linearized about u = u^(n-1), a step is
+
+    a_0 z + history = A (u + z) + f(u) + f′(u) z + g(t_n),
+
+which is one linear system:
+
+    (a_0 - f′(u) - A) z = A u + f(u) + g(t_n) - history.
+
+A nonlinear operator is linearized in the same way as f.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+from subdiff._loop.equation.equation import Equation
+from subdiff._loop.equation.step import Attempt, Step, end_increment
+from subdiff._loop.equation.systems import OF_FIELD, OF_INCREMENT, LinearSystems
+from subdiff._loop.growth.positivity import check_length
+from subdiff._loop.growth.rates import Growth
+from subdiff._loop.growth.tails import Tails
+from subdiff._loop.newton.jacobians import Jacobians
+from subdiff._loop.newton.lifting import lift, with_lift
+from subdiff._loop.newton.predictor import Predictor
+from subdiff._loop.stages.base import as_shift
+from subdiff._loop.stages.independent import Independent
+from subdiff._loop.stages.linearized import LinearizedEquation
+from subdiff._types import Array
+from subdiff._workspace import Workspace
+
+_AUDIT_GROWTH = 4  # the Jacobian is checked at steps 1, 4, 16, ..., and at the last
+
+
+class TwoLevel:
+    """Takes steps of a single stage, with one linearization each."""
+
+    def __init__(
+        self,
+        equation: Equation,
+        systems: LinearSystems,
+        jacobians: Jacobians,
+        growth: Growth,
+        tails: Tails,
+        work: Workspace,
+        t_end: float,
+    ) -> None:
+        self._equation, self._space, self._systems = equation, equation.space, systems
+        self._jacobians, self._growth, self._tails = jacobians, growth, tails
+        self._work, self._t_end = work, t_end
+        self.predictor = Predictor(equation.space)
+        self._next_audit = 0
+
+    def solve(self, attempt: Attempt) -> Step:
+        """Return the step."""
+        space, work, u, rule = self._space, self._work, attempt.u, attempt.rule
+        if space.species:
+            self._systems.scales = space.max_norms(u)
+        t, a0 = attempt.time(rule.nodes[0]), as_shift(rule.weights, space)
+        jacobian = self._equation.jacobian(u, t)
+        if grows := space.species or self._growth.rate(jacobian) > -self._growth.rise:
+            check_length(self._equation, self._systems, a0, jacobian, adaptive=False)
+        linearized = LinearizedEquation(Independent(a0, self._systems), (jacobian,))
+        at_rest = self._equation.residual(u, t, rule.history[0])[None]
+        solve = linearized.solves(OF_FIELD * attempt.norm, OF_INCREMENT)
+
+        # Solvers that iterate have less to do if they only correct a good guess.
+        predicting = work.linear_iterations > work.linear_solves
+        lifted = None if space.dirichlet.holds_data(attempt.t_last) else lift(space, attempt)
+        z = with_lift(space, self.predictor.guess() if predicting else None, lifted)
+        if z is None:
+            z = solve(at_rest)
+        else:
+            z += solve(_residuals(linearized, at_rest, z))
+        if tail := self._tails.find(attempt.t, u, jacobian) if grows else None:
+            self._tails.refine(
+                tail, attempt, z, linearized, partial(_residuals, linearized, at_rest)
+            )
+        if predicting:
+            self.predictor.add(z[0], lifted is not None)
+
+        work.newton_iterations += 1
+        if work.newton_iterations >= self._next_audit or attempt.t_next == self._t_end:
+            self._next_audit = _AUDIT_GROWTH * work.newton_iterations
+            self._jacobians.check_linearized(attempt, a0, z[0])
+        return Step(attempt, z, u + end_increment(rule.nodes, z), a0, jacobian, tail)
+
+
+def _residuals(linearized: LinearizedEquation, at_rest: Array, z: Array) -> Array:
+    """Return the right side of the first formula minus its left."""
+    residuals = linearized.apply(z)
+    residuals += at_rest
+    return residuals

@@ -1,0 +1,68 @@
+"""The abstract way to solve for all the stages of a step."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from subdiff._loop.equation.equation import Jacobian
+from subdiff._loop.equation.step import combine
+from subdiff._loop.equation.systems import LinearSystems
+from subdiff._types import Array
+from subdiff.space.discrete.field_space import FieldSpace
+
+Correction = Callable[[Array], Array]
+"""Maps the residuals of the stages to their corrections."""
+
+
+class Inverse(NamedTuple):
+    """A `Correction`; ``error`` is as in `BatchInverse`, or None for solves."""
+
+    apply: Correction
+    error: float | None
+
+
+class StageMethod(ABC):
+    """A way to solve M (Σ_j W_ij z_j - J_i z_i) - A_i z_i = r_i, given the weights W.
+
+    Attributes
+    ----------
+    shared : bool
+        Whether all stages must have the same Jacobian.
+    exact : bool
+        Whether one solve would do for a linear problem.
+    approximate : bool
+        Whether the solver has given a mere approximation of its inverse.
+    least_shift : float or array
+        The least modulus of the eigenvalues of W, for all species or for each.
+    """
+
+    shared: bool
+    exact: bool
+    approximate = False
+    least_shift: float | Array
+
+    def __init__(self, weights: Array, systems: LinearSystems) -> None:
+        self.weights, self.systems, self.space = weights, systems, systems.space
+
+    def minus_derivative(self, z: Array) -> Array:
+        """Return -W z in a new array."""
+        return combine(-self.weights, z)
+
+    @abstractmethod
+    def solves(self, jacobians: Sequence[Jacobian], atol: float, rtol: float) -> Correction:
+        """Return the correction that solves."""
+
+    def inverse(self, jacobians: Sequence[Jacobian], atol: float, rtol: float) -> Inverse:
+        """Return the cheapest correction that an iteration can use."""
+        return Inverse(self.solves(jacobians, atol, rtol), None)
+
+    def close_inverse(self, jacobian: Jacobian) -> Correction | None:
+        """Return a correction that is cheap and yet gains digits at every call, if there is one."""
+        return None
+
+
+def as_shift(weight: Array, space: FieldSpace) -> float | Array:
+    """Return one weight as a number, or one per species so that it broadcasts to a field."""
+    return weight.item() if weight.size == 1 else space.by_species(weight)

@@ -1,0 +1,72 @@
+"""Which ways to solve a step are tried, and in what order."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Literal, NamedTuple
+
+from subdiff._loop.equation.equation import Equation
+from subdiff._loop.equation.systems import LinearSystems
+from subdiff._loop.stages.base import StageMethod
+from subdiff._loop.stages.coupled import DENSE, Coupled
+from subdiff._loop.stages.decoupled import Decoupled
+from subdiff._loop.stages.sweep import Sweep
+from subdiff._types import Array
+
+Name = Literal["coupled", "batched", "decoupled", "sweep"]
+METHODS: dict[Name, Callable[[Array, LinearSystems], StageMethod]] = {
+    "coupled": Coupled,
+    "batched": partial(Decoupled, batched=True),
+    "decoupled": partial(Decoupled, batched=False),
+    "sweep": Sweep,
+}
+
+_MOST_MIXED = 7  # stages; with more, the W of different orders are too unlike for decoupling
+
+
+class Strategy(NamedTuple):
+    """A method, and whether it starts from an extrapolation of the last step or from rest."""
+
+    method: Name
+    extrapolated: bool
+
+
+class Situation(NamedTuple):
+    """All that the choice depends on."""
+
+    stages: int
+    small_system: bool  # no space, and so few unknowns that one dense matrix is fastest
+    mixed_orders: bool  # the species that have a derivative differ in their W
+    last_chance: bool  # there is no shorter step to try instead
+    linear: bool
+    waves: bool
+    distributed: bool
+
+
+def situation(equation: Equation, weights: Array, last_chance: bool) -> Situation:
+    """Describe a step with these weights."""
+    space, stages = equation.space, weights.shape[-1]
+    small = space.count * stages <= DENSE and equation.transport.is_still()
+    mixed = weights.ndim == 3 and len({*weights[:, 0, 0].tolist()} - {0.0}) > 1
+    distributed = space.comm.distributed
+    return Situation(
+        stages, small, mixed, last_chance, equation.linear, equation.waves, distributed
+    )
+
+
+@lru_cache
+def strategies(case: Situation) -> tuple[Strategy, ...]:
+    """Return the fastest strategy, and after it the surer ones that are worth their cost."""
+    if case.small_system or (
+        case.mixed_orders and case.stages > _MOST_MIXED and not case.distributed
+    ):
+        return Strategy("coupled", True), Strategy("coupled", False)
+    found = [Strategy("batched", True)]
+    if not case.mixed_orders:  # which decouple only roughly, and so not by solves
+        found.append(Strategy("decoupled", False))
+    if case.mixed_orders or (case.last_chance and not case.linear):
+        found.append(Strategy("sweep", False))
+        if case.last_chance and case.waves and not case.distributed:  # sweeps diverge near α = 2
+            found.append(Strategy("coupled", False))
+    return tuple(found)

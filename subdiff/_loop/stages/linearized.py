@@ -1,0 +1,90 @@
+"""The linearized equation of a step, which Newton's method and both estimates of errors solve."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from subdiff._checks import TINY
+from subdiff._loop.equation.equation import Jacobian
+from subdiff._loop.stages.anderson import Anderson
+from subdiff._loop.stages.base import Correction, Inverse, StageMethod
+from subdiff._types import Array
+from subdiff.failures import ConvergenceError
+from subdiff.solvers.base import times_jacobian
+
+_MOST_SWEEPS = 20  # `solve` serves estimates, which must not hold a run up
+_UNSETTLED = 0.4  # of the solution: an iteration that ends on a larger correction has failed
+
+
+class LinearizedEquation:
+    """The change of the residuals, (M J_i + A_i) z_i - M Σ_j W_ij z_j, for a change z.
+
+    It is made of nothing but the weights W and a Jacobian for each stage, so its transpose is the
+    same class with those transposed. A ``method`` that needs one Jacobian for all stages inverts it
+    with ``mean``, by default the first.
+    """
+
+    def __init__(
+        self, method: StageMethod, jacobians: Sequence[Jacobian], mean: Jacobian | None = None
+    ) -> None:
+        self.method, self.jacobians = method, jacobians
+        self._inverted = [mean] * len(jacobians) if mean and method.shared else jacobians
+        self.jacobian = mean or jacobians[-1]
+
+    def apply(self, z: Array, derivative: Array | None = None) -> Array:
+        """Return the change of the residuals; that of D^α u is W z, unless it is given."""
+        space, jacobians = self.method.space, self.jacobians
+        rows = self.method.minus_derivative(z) if derivative is None else -derivative
+        for i, jacobian in enumerate(jacobians):
+            if jacobian.values is not None:
+                rows[i] += times_jacobian(jacobian.values, z[i])
+        rows = space.weigh_each(rows)
+        if jacobians[0].transport is jacobians[-1].transport:
+            jacobians[0].transport.add_products(rows, z)
+        else:
+            rows += [j.transport.apply(field) for j, field in zip(jacobians, z, strict=True)]
+        space.dirichlet.clear(rows)
+        return rows
+
+    def solves(self, atol: float, rtol: float) -> Correction:
+        """Return the map from residuals to the z that cancels them, to these tolerances."""
+        return self.method.solves(self._inverted, atol, rtol)
+
+    def inverse(self, atol: float, rtol: float) -> Inverse:
+        """Return the cheapest such map that an iteration can use."""
+        return self.method.inverse(self._inverted, atol, rtol)
+
+    def solve(
+        self, residuals: Array, inverse: Inverse, digits: float, least: Array | float = TINY
+    ) -> Array:
+        """Return the z that cancels these residuals, to the relative error ``digits``.
+
+        Each species counts as at least ``least``.
+
+        Raises
+        ------
+        ConvergenceError
+            If the inverse does not bring an iteration any closer.
+        """
+        space, error = self.method.space, inverse.error or 0.0
+        z = inverse.apply(residuals.copy())
+        if error <= digits:
+            return z
+        first = sizes = np.maximum(space.max_norms(z), least)
+        mixing = Anderson(space.comm, space.by_species(1 / sizes))
+        mixing.step(z.copy(), mix=False, restart=False)
+        for _ in range(_MOST_SWEEPS):
+            correction = inverse.apply(residuals + self.apply(z))
+            changes = space.max_norms(correction)
+            if (changes * min(error, 1) <= digits * sizes).all():
+                z += correction
+                break
+            z += mixing.step(correction, mix=True, restart=False)
+            sizes = np.maximum(sizes, space.max_norms(z))
+        if not (
+            changes <= max(_UNSETTLED, digits / error) * np.maximum(first, space.max_norms(z))
+        ).all():
+            raise ConvergenceError("the linearized equation of an estimate does not converge.")
+        return z
