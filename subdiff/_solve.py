@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -11,6 +10,7 @@ import attrs
 from subdiff import _checks as check
 from subdiff._search.problem import Problem
 from subdiff._search.search import Search, resumed
+from subdiff._tuning import tuned
 from subdiff._types import FilePath, Real, SpaceData, TimeData, Values, Whole
 from subdiff.caputo.collocation import Collocation
 from subdiff.caputo.l1 import FastL1
@@ -19,22 +19,12 @@ from subdiff.meshes.adaptive import AdaptiveMesh
 from subdiff.nonlinearities.base import Nonlinearity
 from subdiff.observers.base import Observer
 from subdiff.solution import Solution
-from subdiff.solvers.auto import AutoSolver
 from subdiff.solvers.base import LinearSolver
 from subdiff.space.operators.base import SpatialOperator
-from subdiff.space.operators.species import nonlinear_form
 from subdiff.stepper import Stepper
 
-# A higher degree pays where calls cost more than arithmetic, and for many digits. These are the
-# degrees for up to so many unknowns: at least, and beyond the digits of rtol; and the most.
-_DEGREES = {4000: (7, 1, 13), math.inf: (5, -1, 11)}
-_ANYWHERE = 7  # a higher degree needs a single order, and solves that are all but exact
-_FOR_WAVES = 9  # the most for orders above 1, whose weights magnify rounding twice
-_DIGITS_OF_ATOL = 6  # are supposed where there is no rtol
-_LEAST_STEPS = 3  # the data are searched anyway, so a run that is nearly steady needs no more
 _LEAST_SPACE_RTOL = 1e-12  # two runs agree no better than that, for their rounding
 _IN_TIME, _LEAST_RTOL = 0.1, 1e-13  # of space_rtol, so that the estimate covers the whole error
-_NEWTON = 0.02  # of rtol: what Newton's method may leave in a step
 
 
 def solve(
@@ -121,37 +111,7 @@ def solve(
             return stepper.resume(resume, save_at)
         return resumed(Problem(stepper, lambda plain: plain, u0, du0), resume, save_at, space_rtol)
     if space_rtol is None:
-        return _tuned(stepper, mesh, alpha).run(u0, save_at, du0)
-    tuned = partial(_tuned, mesh=mesh, alpha=alpha)
+        return tuned(stepper, mesh, alpha).run(u0, save_at, du0)
+    tune = partial(tuned, mesh=mesh, alpha=alpha)
     sketcher = FastL1(alpha) if max(stepper.caputo.species_orders()) <= 1 else Collocation(alpha, 2)
-    return Search(Problem(stepper, tuned, u0, du0), sketcher, save_at, space_rtol).run()
-
-
-def _tuned(stepper: Stepper, mesh: AdaptiveMesh, alpha: GivenOrder) -> Stepper:
-    """Return the fastest stepper for the tolerance, unless somebody may resume its run."""
-    if any(observer.output_kind == "checkpoint" for observer in stepper.observers):
-        return stepper
-    if mesh.longest_step is None and mesh.max_steps > 2 * (len(mesh.times) + _LEAST_STEPS):
-        mesh = attrs.evolve(mesh, longest_step=mesh.t_end / _LEAST_STEPS)
-    newton_tol = max(_NEWTON * mesh.rtol, check.LEAST_RTOL) if mesh.rtol else None
-    caputo = Collocation(alpha, _degree(stepper, mesh.rtol), powers=True)
-    return attrs.evolve(stepper, mesh=mesh, caputo=caputo, newton_tol=newton_tol)
-
-
-def _degree(stepper: Stepper, rtol: float) -> int:
-    operator, grid = stepper.operator, stepper.operator.grid
-    count = max(len(operator.species), 1)
-    unknowns = count * math.prod(grid.communicator.whole_shape(grid.shape))
-    least, beyond, most = next(rule for limit, rule in _DEGREES.items() if unknowns <= limit)
-    digits = round(-math.log10(rtol)) if rtol else _DIGITS_OF_ATOL
-    degree = min(max(digits + beyond, least), most)
-    if max(stepper.caputo.species_orders()) > 1:
-        degree = min(degree, _FOR_WAVES)
-    if degree <= _ANYWHERE:
-        return degree
-    form, default = nonlinear_form(operator), type(stepper.solver) is AutoSolver
-    plain = len(stepper.caputo.species_orders()) == 1 and not grid.communicator.distributed
-    if not (default and plain and operator.mass() is None and (form is None or form.is_linear())):
-        return _ANYWHERE
-    exact = len(grid.shape) == 1 or all(operator.axis_matrices(i) for i in range(count))
-    return degree if exact else _ANYWHERE
+    return Search(Problem(stepper, tune, u0, du0), sketcher, save_at, space_rtol).run()

@@ -15,8 +15,8 @@ from subdiff._ivp.functions import Functions, UserTime
 from subdiff._ivp.names import Names
 from subdiff._ivp.parts import Components, Field, FieldWithJacobian, SparseField
 from subdiff._ivp.result import DenseOutput, IvpSolution, Recorder
-from subdiff._ivp.tuning import tuned
 from subdiff._probing import may_read
+from subdiff._tuning import tuned_system
 from subdiff._types import Array, Matrix, Real, Values, Whole
 from subdiff.caputo.collocation import Collocation
 from subdiff.caputo.scheme import GivenOrder
@@ -146,16 +146,16 @@ def solve_ivp(
     )
     jacobian = functions.jacobian(u0[:, 0], 0.0) if functions.has_jacobian else None
     operator, field = _equation(functions, jacobian, len(u0))
-    eager, caputo, newton_tol = tuned(mesh, _for_parts("alpha", alpha, first), field, u0)
+    orders = _for_parts("alpha", alpha, first)
+    caputo = Collocation(orders)
     if max(caputo.species_orders()) > 1 and dy0 is None:
         raise ArgumentError(
             f"alpha={check.show(alpha)} has an order above 1, which needs the initial slopes; give "
             "dy0, which is 0 for a start from rest."
         )
     slopes = None if dy0 is None else _slopes(dy0, first)
-    stepper = Stepper(
-        eager, caputo, operator, field, observers=[*watched, recorder], newton_tol=newton_tol
-    )
+    plain = Stepper(mesh, caputo, operator, field, observers=[*watched, recorder])
+    stepper = tuned_system(plain, mesh, orders, u0)
 
     def result(found: Solution, status: int) -> IvpSolution:
         rows = functions.theirs(np.concatenate(recorder.rows or [u0.T[:0]]))

@@ -1,0 +1,11 @@
+"""Whether a part still has the methods on which a shortcut of its base class rests."""
+
+from __future__ import annotations
+
+
+def inherits(part: object, base: type, *methods: str) -> bool:
+    """Tell whether a part is a ``base`` whose methods of these names are not overridden."""
+    own = getattr(part, "__dict__", ())
+    return isinstance(part, base) and all(
+        name not in own and getattr(type(part), name) is getattr(base, name) for name in methods
+    )
