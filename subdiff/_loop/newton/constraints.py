@@ -13,6 +13,8 @@ import numpy as np
 from subdiff import _checks as check
 from subdiff._loop.equation.equation import Equation, Jacobian
 from subdiff._loop.equation.systems import OF_INCREMENT, LinearSystems
+from subdiff._loop.tolerances.feeding import natural_sizes
+from subdiff._precision import OF_ITERATIONS
 from subdiff._types import Array
 from subdiff.errors import ArgumentError
 from subdiff.failures import StepError
@@ -22,7 +24,7 @@ from subdiff.space.operators.base import diffusivities
 
 _HOLD = 1e30  # times the fastest rate: a species with this shift moves by less than rounding
 _SINGULAR = 3e12  # a condition beyond this is what rounding leaves of an infinite one
-_CONVERGED, _ROUNDING = 1e-11, 1e-7  # of a species: a last correction; one that may be noise
+_NOISY = 1e-7  # of a species: a correction that may be the noise of differences
 _ITERATIONS, _HALVINGS = 100, 40
 # In turn, times the largest species: these move a first guess off a point where the slope is zero,
 # or is lost in rounding as the species is far below its natural size.
@@ -42,7 +44,9 @@ class Constraints:
 
     def consistent(self, guess: Array) -> Array:
         """Return the field with the algebraic species solved for."""
-        size = self._space.by_species(self._which * (np.abs(guess).max() or 1.0))
+        zero = self._which & (self._space.max_norms(guess) == 0)
+        moved = self._space.by_species((zero if zero.any() else self._which) * 1.0)
+        size = moved * (np.abs(guess).max() or 1.0)
         reason = "Newton's method does not converge from their initial values. Give a better guess"
         for nudge in _NUDGES:
             start = self._space.dirichlet.impose(guess + nudge * size, self._t) if nudge else guess
@@ -51,7 +55,7 @@ class Constraints:
                 if u is not None:
                     self._check_forward(self._equation.jacobian(u, self._t))
                     return u
-                if nudge:
+                if nudge and not zero.any():
                     break
             except _UndeterminedError as error:
                 reason = (
@@ -102,26 +106,29 @@ class Constraints:
         with suppress(StepError):
             residual = self._residual(u)
             for count in range(_ITERATIONS):
-                jacobian, sizes = self._equation.jacobian(u, self._t), space.max_norms(u)
-                sizes = self._systems.scales = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+                jacobian = self._equation.jacobian(u, self._t)
+                sizes = natural_sizes(
+                    space, jacobian, space.max_norms(u), space.max_norms(residual)
+                )
+                self._systems.scales = sizes
                 if not count:
                     self._check_determined(jacobian, sizes)
                 z = self._solve(jacobian, residual)
                 sizes = np.maximum(space.max_norms(u), space.max_norms(u + z)) + check.TINY
-                if (change := (space.max_norms(z) / sizes).max()) <= _CONVERGED:
+                if (change := (space.max_norms(z) / sizes).max()) <= OF_ITERATIONS:
                     return check.locked(u + z)
                 # A species that is bound for zero would shrink for ever, and never converge.
-                gone = self._which & (space.max_norms(u + z) < _ROUNDING * sizes)
+                gone = self._which & (space.max_norms(u + z) < _NOISY * sizes)
                 z[gone] = -u[gone]
                 space.dirichlet.clear(z)
-                for share in 0.5 ** np.arange(_HALVINGS if change > _ROUNDING else 1):
+                for share in 0.5 ** np.arange(_HALVINGS if change > _NOISY else 1):
                     with suppress(StepError):
                         residual = self._residual(tried := check.locked(u + share * z))
                         after = (space.max_norms(self._solve(jacobian, residual)) / sizes).max()
                         if after <= (1 - share / 4) * change:
                             break
                 else:
-                    return u if change <= _ROUNDING else None
+                    return u if change <= _NOISY else None
                 u = tried
         return None
 

@@ -41,6 +41,15 @@ def fed_sizes(
     return _passed_on(found, fed, feeding, np.minimum(strengths / (drains + in_the_end)[fed], 1.0))
 
 
+def natural_sizes(space: FieldSpace, jacobian: Jacobian, sizes: Array, residuals: Array) -> Array:
+    """Give each species that is zero the least size at which it counts in an equation."""
+    rows, columns, strengths = _couplings(space, jacobian)
+    terms = residuals + np.bincount(rows, strengths * sizes[columns], space.count)
+    found = np.full(space.count, np.inf)
+    np.minimum.at(found, columns, np.where(terms[rows] > 0, terms[rows] / strengths, np.inf))
+    return np.where(sizes > 0, sizes, np.where(found < np.inf, found, sizes.max() or 1.0))
+
+
 def own_rates(space: FieldSpace, jacobian: Jacobian) -> Array:
     """Return for each species the fastest rate at which it damps its own errors."""
     fed, feeding, strengths = _couplings(space, jacobian)

@@ -12,7 +12,7 @@ from subdiff._loop.equation.noise import noise
 from subdiff._loop.equation.step import Attempt, Step
 from subdiff._loop.equation.systems import OF_FIELD, OF_INCREMENT
 from subdiff._loop.tolerances.feeding import fed_sizes, own_rates
-from subdiff._precision import OF_SUMS
+from subdiff._precision import EPS, OF_SUMS
 from subdiff._types import Array
 from subdiff.caputo.base import ErrorLaw
 from subdiff.errors import ArgumentError
@@ -22,6 +22,7 @@ _QUIET_ORDER = 8  # above it, the noise of a defect grows as the fourth power of
 _DEFAULT_ATOL = 1e-3  # times rtol and the largest magnitude so far: three decades are followed
 _OF_FED = 1e-4  # a species is measured against at least this share of what the others feed it to
 _AHEAD = 100.0  # in about the time of so many steps, if the run lasts that long
+_OF_FEEDING = 10 * EPS / _AHEAD  # what the rounding of those others leaves in one step
 # The noise of a species that starts at 0 is measured over the first share of u, a few hundred
 # roundings. Errors of the second number times its effect cannot be told from it.
 _NOISE_REACH, _OVER_NOISE = 1e-13, 200.0
@@ -161,7 +162,9 @@ class Tolerances:
         relative = allowed / size
         by_law = (relative / law.gain) ** (law.order / (law.order - law.loss))
         at_worst = relative ** (law.order / (law.order - 1))
-        rounding = self._loudness * np.maximum(OF_SUMS * norms, self._noise)
+        rounding = self._loudness * np.maximum(
+            OF_SUMS * norms + _OF_FEEDING * self.fed, self._noise
+        )
         return np.asarray(np.maximum(size * np.maximum(by_law, at_worst), rounding))
 
     @property

@@ -96,6 +96,28 @@ def test_an_algebraic_species(unit, guess):
     np.testing.assert_allclose(found.y[:, -1] / [1, unit], relaxation(0.6, 1, 2), rtol=1e-6)
 
 
+@pytest.mark.parametrize("unit", RATIOS)
+def test_two_constraints_of_which_one_starts_at_zero(unit):
+    def fun(t, y):
+        a, b, c = y[0], y[1], y[2] / unit
+        return [-a, a - 2 * b + c, 1 + b - 2 * c]
+
+    found = sd.solve_ivp(fun, (0, 1), [1, 1, 0], alpha=[1, sd.Algebraic(), sd.Algebraic()])
+    assert found.y[2, -1] / unit == pytest.approx((2 + np.exp(-1)) / 3, rel=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1, 1e20])
+def test_a_field_that_a_vanishing_difference_feeds(unit):
+    grid = sd.Grid([(0, 1)], 1, degree=16)
+    three = sd.Species(
+        {"a": sd.Laplacian(grid), "b": sd.Laplacian(grid), "c": sd.Laplacian(grid, 0)}
+    )
+    f = sd.Reaction(lambda u, x, t: [0, 0, unit * (u[0] - u[1] / 0.3)])
+    u0 = [wave, lambda x: 0.3 * wave(x), 0]
+    found = sd.solve(three, u0, alpha=0.7, t_end=1, nonlinearity=f, rtol=1e-10, max_steps=60)
+    assert np.abs(found.final[2]).max() < 1e-12 * unit
+
+
 @pytest.mark.parametrize("unit", [1e-30, 1e30])
 @pytest.mark.parametrize("dense", [False, True])
 def test_two_fields_as_a_method_of_lines(unit, dense):
