@@ -90,9 +90,11 @@ class Headway:
 
     def check(self) -> None:
         """Raise if the run cannot reach its end, and going on would not change that."""
-        clock, step, before = self._clock, self._last, self._mark
+        if (step := self._last) is None:
+            return
+        clock, before = self._clock, self._mark
         tries = clock.steps + clock.rejections
-        if step is None or clock.controller is None or (before and tries < before.tries + _WINDOW):
+        if clock.controller is None or (before and tries < before.tries + _WINDOW):
             return
         t = step.attempt.t_next
         gained = 0.0 if before is None else t - before.t
@@ -114,7 +116,8 @@ class Headway:
         if (cause or still) and needed > (_TOO_SLOW if cause else _HOPELESS) * limit:
             clock.exhausted = True
             raise StepError(f"the run makes no headway: {pace}. {cause or _UNKNOWN}")
-        if needed > limit or cause:
+        # One window may lie wholly at a single jump of the data.
+        if cause or (needed > limit and _WINDOW * (clock.t_end - t) > limit * before.gained > 0):
             self._report(t, f"{pace}. {cause or _UNKNOWN}")
 
     def _report(self, t: float, finding: str) -> None:
