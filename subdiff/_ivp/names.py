@@ -13,6 +13,8 @@ from subdiff.errors import ArgumentError
 
 T = TypeVar("T")
 
+_NUMBERS = frozenset({int, float, complex, np.float64, np.complex128})
+
 
 @attrs.frozen
 class Names:
@@ -28,8 +30,9 @@ class Names:
 
     def ordered(self, name: str, value: Any, axes: int = 1) -> Any:
         """Return a value with its first axes in the order of the components, if labelled."""
-        if type(value) is np.ndarray or type(check.unmasked(name, value)) is list:
+        if type(value) is np.ndarray or (type(value) is list and _is_plain(value)):
             return value  # the usual values of fun, which is called often
+        check.unmasked(name, value)
         if self.labels is None or not (given := _labels.along_axes(value)):
             return value
         values = np.asarray(value)
@@ -50,3 +53,10 @@ class Names:
         if not _labels.along_axes(value):
             return value
         return cast(T, np.asarray(self.ordered(name, value)).tolist())
+
+
+def _is_plain(values: list[Any]) -> bool:
+    """Tell at little cost whether a list, or a list of lists, holds no array with a mask."""
+    if values and type(values[0]) is list:
+        return all(type(row) is list and _NUMBERS.issuperset(map(type, row)) for row in values)
+    return _NUMBERS.issuperset(map(type, values))

@@ -16,6 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from subdiff._loop.diagnostics.skins import Skins, diagonal_of
 from subdiff._loop.equation.equation import Equation
+from subdiff._precision import OF_ITERATIONS
 from subdiff._types import Array, Mask
 from subdiff.space.discrete.field_space import FieldSpace
 from subdiff.space.grids.axis import cut
@@ -27,16 +28,16 @@ _DECAY = 2.0
 # Where less than this share of the nodes is flat, the field is noise, or the grid is all too coarse
 # for a layer to be told from the rest.
 _FLAT_SHARE = 0.25
+_UNIFORM = 8 * OF_ITERATIONS  # of u: differences below this are the noise of a uniform field
 _TURNS, _WIGGLE = 4, 0.01  # so many rises and falls in a row, each by this share of the range
 # No field whose values near a node lie within some range makes a spike in A u that a drop of more
 # than so many ranges would pass on. Beyond that, the flux comes from outside.
 _FED = 4.0
-_ROUNDING = 1e-10  # of u: differences below this are the noise of a uniform field
 
 
 def _wiggles(space: FieldSpace, u: Array, extent: Array) -> Array | None:
     """Return the height of the zigzags that polynomials make beside a layer that they miss."""
-    least = space.by_species(_WIGGLE * extent + _ROUNDING * space.max_norms(u))
+    least = space.by_species(_WIGGLE * extent + _UNIFORM * space.max_norms(u))
     for k in range(u.ndim - len(space.grid.shape), u.ndim):
         rises = np.diff(u, axis=k)
         if rises.shape[k] >= _TURNS and (np.abs(rises) > least).any():
@@ -113,7 +114,7 @@ def hidden_layer(
         top, bottom = u, -u
         for _ in range(axes[k].degree + 2):  # as far as the spike in A u reaches
             top, bottom = equation.neighbour_max(top), equation.neighbour_max(bottom)
-        nearby = top + bottom + space.by_species(_ROUNDING * space.max_norms(u))
+        nearby = top + bottom + space.by_species(_UNIFORM * space.max_norms(u))
         high &= skin.drop > _FED * skins.lines(nearby, k)[ends.nodes]
         if equation.transport.nonlinear:  # a front that meets no resistance is thin by nature
             ours = skins.lines(skins.capacities, k)
@@ -127,7 +128,7 @@ def _jump(equation: Equation, u: Array, t: float, extent: Array) -> Array | None
     """Do `thin_layer` for one that the grid shows as a jump."""
     space = equation.space
     above = equation.neighbour_max(u) - u
-    least = _JUMP * extent + _ROUNDING * space.max_norms(u)
+    least = _JUMP * extent + _UNIFORM * space.max_norms(u)
     if degree_of(space.grid) > 1 and (wiggles := _wiggles(space, u, extent)) is not None:
         return wiggles
     if not (space.max_norms(above) > least).any():

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from subdiff._loop.equation.equation import Equation
+from subdiff._precision import OF_SUMS
 from subdiff._types import Array, Mask
 from subdiff.space.discrete.discretization import Discretization
 from subdiff.space.discrete.field_space import FieldSpace
@@ -29,7 +30,6 @@ T = TypeVar("T", bound=np.generic)
 
 # Above degree 1, the node next to an end is so many times as far away as the end's weight is wide.
 _FURTHER = 3.0
-_ROUNDING = 1e-14  # of λ u: what rounding leaves in a spike of A u
 
 
 class Ends:
@@ -178,7 +178,7 @@ class Skins:
             kept *= np.fmin(unpassed / (rates * np.abs(spikes)), 1.0)
             # Rounding is passed on along all axes, of which another may have far smaller cells.
             fastest = self.lines(sum(passing[1:], passing[0]), k)[ends.inner]
-            kept -= _ROUNDING * fastest * sizes[:, None]
+            kept -= OF_SUMS * fastest * sizes[:, None]
             onwards = self.lines(passing[k], k)[ends.inner]
             kept = np.where(self._free[k] & (onwards > 0) & (kept > 0), kept, 0.0)
             thinness = np.sqrt(kept / onwards / np.abs(spikes))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -74,6 +74,7 @@ class Equation:
         self.inputs = [DirichletValues(space, operator), *terms]
         self._reactions = [term for term in self.pointwise if term.reads_u]
         self._operators = [term for term in self.spatial if term.reads_u]
+        self._readers = self._reactions + self._operators
         self.linear = not any(term.nonlinear for term in terms)
         self.orders: Array = np.resize(np.array(orders, float), space.count)
         self.algebraic: Mask = self.orders == 0
@@ -117,14 +118,18 @@ class Equation:
         """Return the sum of all pointwise terms: f + g."""
         return _sum(self.pointwise, u, t)
 
-    def residual(self, u: Array, t: float, derivative: Array | float = 0.0) -> Array:
-        """Return the right side less M times this value of D^α u, in a new field."""
+    def residual(
+        self, u: Array, t: float, derivative: Array | float = 0.0, transport: bool = True
+    ) -> Array:
+        """Return the right side, with or without A u, less M times this value of D^α u."""
         space = self.space
         residual = np.subtract(_sum(self.pointwise, u, t), derivative, out=np.empty(u.shape))
         if space.mass is not None:
             residual = space.weigh(residual).real
         for term in self.spatial:
-            if (value := term.value(u, t)) is not None:
+            if (transport or term is not self.transport) and (
+                value := term.value(u, t)
+            ) is not None:
                 residual += value
         space.dirichlet.clear(residual)
         if not space.comm.norm(residual) < math.inf:
@@ -133,37 +138,35 @@ class Equation:
 
     def derivative(self, u: Array, t: float) -> Derivative:
         """Return f′."""
-        found = _NOTHING
-        for term in self._reactions:
-            found = self._added(found, term.linearize(u, t))
-        return found
+        return Derivative(*self._sum_of([term.linearize(u, t) for term in self._reactions])[:3])
 
     def jacobian(self, u: Array, t: float, derivative: Derivative | None = None) -> Jacobian:
         """Return the derivative of the whole right side, in which f′ may be given."""
-        found = derivative or self.derivative(u, t)
-        for term in self._operators:
-            found = self._added(found, term.linearize(u, t))
-        return _whole(found)
+        parts = [] if derivative is None else [derivative]
+        for term in self._operators if parts else self._readers:
+            parts.append(term.linearize(u, t))
+        return self._sum_of(parts)
 
     def jacobians(self, fields: Array, times: Sequence[float]) -> list[Jacobian]:
         """Return `jacobian` for a stack of fields, each at its time, in arrays of their own."""
-        found = [_NOTHING] * len(times)
-        for term in (*self._reactions, *self._operators):
-            found = list(map(self._added, found, term.linearize_each(fields, times)))
-        return list(map(_whole, found))
+        by_term = [term.linearize_each(fields, times) for term in self._readers]
+        return [self._sum_of(parts) for parts in zip(*by_term, strict=True)]
 
-    def _added(self, first: Derivative, second: Derivative) -> Derivative:
-        if first is _NOTHING:
-            return second
-        transport = first.transport or second.transport
-        if first.transport and second.transport:
-            both = Frozen(self.operator, first.transport.matrix + second.transport.matrix)
-            transport = Discretization(both, self.space, lasting=False)
-        if first.values is None or second.values is None:
-            values, low, high, _ = second if first.values is None else first
-            return Derivative(values, low, high, transport)
-        total = first.values + second.values
-        return Derivative(total, *self.space.range(total), transport)
+    def _sum_of(self, parts: Sequence[Derivative]) -> Jacobian:
+        values = transport = None
+        low = high = 0.0
+        for part in parts:
+            if values is None:
+                values, low, high, _ = part
+            elif part.values is not None:
+                values = values + part.values
+                low, high = self.space.range(values)
+            if transport is None:
+                transport = part.transport
+            elif part.transport is not None:
+                both = Frozen(self.operator, transport.matrix + part.transport.matrix)
+                transport = Discretization(both, self.space, lasting=False)
+        return Jacobian(values, low, high, transport or self.transport.latest)
 
     def neighbour_max(self, u: Array) -> Array:
         """Return the largest value at each node and those next to it."""
@@ -197,14 +200,6 @@ class Equation:
             if self.space.anywhere(bad):
                 return not_finite(term.name, self.space, u, t)
         return StepError(OVERFLOW)
-
-
-_NOTHING = Derivative()
-
-
-def _whole(derivative: Derivative) -> Jacobian:
-    values, low, high, transport = derivative
-    return Jacobian(values, low, high, cast(Discretization, transport))  # the operator gives one
 
 
 def _sum(terms: Iterable[Term], u: Array, t: float) -> Array | float:

@@ -21,6 +21,7 @@ from subdiff.space.discrete.field_space import FieldSpace
 from subdiff.space.operators.base import SpatialOperator, species_shape
 
 _VALUE, _DERIVATIVE = "the nonlinearity's value", "the nonlinearity's derivative"
+_JACOBIAN = f"{_DERIVATIVE} (Jacobian)"
 
 
 class ReactionTerm(Term):
@@ -31,28 +32,34 @@ class ReactionTerm(Term):
     def __init__(self, space: FieldSpace, operator: SpatialOperator, f: Nonlinearity) -> None:
         super().__init__(space)
         self._f, self._differenced = f, is_differenced(f)
-        self._x, self._shape, self._lead = space.grid.x, space.grid.shape, species_shape(operator)
+        self._x, self._lead = space.grid.x, species_shape(operator)
+        self._layout = space.grid.shape, self._lead, space.species
+        self._matrix_layout = space.grid.shape, self._lead * 2, space.species
         self.timed = f.depends_on_time()
         self._shares = inverse_capacities(operator)
         # A term that jumps on the edges of cells may show that for some u and t only.
         self._interfaces = both_sides(space, depends_on_position(f))
+        self._may_jump = bool(self._interfaces)
         self._known: tuple[Array, float, Array] | None = None  # f, for the very next call
         own = getattr(type(f), "value_each", Nonlinearity.value_each)
         self._takes_stacks = own is not Nonlinearity.value_each and self._shares is None
 
     @property
     def _in_stacks(self) -> bool:
-        return self._takes_stacks and not self._interfaces
+        return self._takes_stacks and not self._may_jump
 
     def _as_given(self, u: Array, t: float, x: Coordinates) -> Array:
-        return evaluate(_VALUE, self._f.value, u, x, t, self._shape, self._lead, self.space.species)
+        return evaluate(_VALUE, self._f.value, u, x, t, *self._layout)
 
     def value(self, u: Array, t: float) -> Array:
         if (known := self._known) is not None:
             self._known = None
             if known[0] is u and known[1] == t:
                 return known[2]
-        f = self._interfaces.mean(self._as_given, u, t)
+        if self._may_jump:
+            f = self._interfaces.mean(self._as_given, u, t)
+        else:
+            f = evaluate(_VALUE, self._f.value, u, self._x, t, *self._layout)
         return f if self._shares is None else f * self._shares
 
     def add_values(self, rows: Array, fields: Array, times: Sequence[float]) -> None:
@@ -62,8 +69,7 @@ class ReactionTerm(Term):
             super().add_values(rows, fields, times)
 
     def _derivative_as_given(self, u: Array, t: float, x: Coordinates) -> Array:
-        name, df = f"{_DERIVATIVE} (Jacobian)", self._f.derivative
-        return evaluate(name, df, u, x, t, self._shape, self._lead * 2, self.space.species)
+        return evaluate(_JACOBIAN, self._f.derivative, u, x, t, *self._matrix_layout)
 
     def _derivative(self, u: Array, t: float) -> Array:
         if self._differenced:
@@ -71,7 +77,10 @@ class ReactionTerm(Term):
             df = by_differences(partial(self.value, t=t), u, value, bool(self._lead))
             self._known = u, t, value
             return df
-        df = self._interfaces.mean(self._derivative_as_given, u, t)
+        if self._may_jump:
+            df = self._interfaces.mean(self._derivative_as_given, u, t)
+        else:
+            df = evaluate(_JACOBIAN, self._f.derivative, u, self._x, t, *self._matrix_layout)
         if self._shares is None:
             return df
         return df * (self._shares[:, None] if self._lead else self._shares)
@@ -101,6 +110,7 @@ class ReactionTerm(Term):
         ways = self._interfaces, both_sides(self.space, True)
         if ways[1] and changes_with(lambda way: way.mean(self._as_given, u, times[0]), ways):
             self._interfaces = ways[1]
+            self._may_jump = True
 
     def validate(self, u: Array, t: float) -> None:
         self.value(u, t)

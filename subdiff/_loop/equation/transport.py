@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,7 +19,7 @@ from subdiff.space.operators.species import nonlinear_form
 
 
 class Transport(Term):
-    """A constant, linear A.
+    """The term of the operator.
 
     Attributes
     ----------
@@ -26,11 +27,28 @@ class Transport(Term):
         Its latest linearization.
     """
 
-    name, pointwise = "the operator", False
+    pointwise = False
 
     def __init__(self, space: FieldSpace, operator: SpatialOperator) -> None:
         super().__init__(space)
         self.latest = Discretization(operator, space)
+
+    @abstractmethod
+    def value(self, u: Array, t: float) -> Array:
+        """Return A(u, t) as a new field."""
+
+    def is_still(self) -> bool:
+        """Tell whether the operator is zero, at a single node."""
+        return not self.nonlinear and self.latest.is_still
+
+
+class LinearTransport(Transport):
+    """A u."""
+
+    name = "the operator"
+
+    def __init__(self, space: FieldSpace, operator: SpatialOperator) -> None:
+        super().__init__(space, operator)
         self._derivative = Derivative(transport=self.latest)
         self._last: tuple[Array, Array] | None = None  # the start of a step, and A times that
 
@@ -39,6 +57,9 @@ class Transport(Term):
 
     def linearize(self, u: Array, t: float) -> Derivative:
         return self._derivative
+
+    def linearize_each(self, fields: Array, times: Sequence[float]) -> list[Derivative]:
+        return [self._derivative] * len(times)
 
     def add_known(self, rows: Array, u: Array, times: Sequence[float]) -> None:
         # Kept apart from A z, the rounding error of A u is the same in every iteration.
@@ -51,10 +72,6 @@ class Transport(Term):
 
     def validate(self, u: Array, t: float) -> None:
         pass
-
-    def is_still(self) -> bool:
-        """Tell whether the operator is zero, at a single node."""
-        return self.latest.is_still
 
 
 class NonlinearTransport(Transport):
@@ -77,8 +94,6 @@ class NonlinearTransport(Transport):
     def add_values(self, rows: Array, fields: Array, times: Sequence[float]) -> None:
         rows += self._form.evaluate_each(fields, times)
 
-    add_known, add_unknown = Term.add_known, Term.add_unknown
-
     def linearize(self, u: Array, t: float) -> Derivative:
         found, space = self._form.linearize(u, t), self.space
         if not isinstance(found, Linearization):
@@ -96,13 +111,10 @@ class NonlinearTransport(Transport):
         name, lead = f"{type(self._operator).__name__}.evaluate()", species_shape(self._operator)
         check.field(name, self.value(u, t), self.space.grid.shape, lead)
 
-    def is_still(self) -> bool:
-        return False
-
 
 def transport_term(space: FieldSpace, operator: SpatialOperator) -> Transport:
     """Return the term of an operator of any kind."""
     form = nonlinear_form(operator)
     if form is None or form.is_linear():
-        return Transport(space, operator)
+        return LinearTransport(space, operator)
     return NonlinearTransport(space, operator, form)

@@ -38,7 +38,6 @@ from subdiff.failures import ConvergenceError, StepError
 _ONSET, _HARMFUL = 0.1, math.log(10)
 _DIGITS, _SOLVES = 0.03, 1e-3  # the relative error of a step of it, and of a linear solve in that
 _UNSEEN = 0.1  # the error supposed in any inverse: it may share a Jacobian, or be badly scaled
-_USELESS = 1.0  # an approximate inverse with this error need not bring an iteration any closer
 
 
 @lru_cache
@@ -125,8 +124,6 @@ class GlobalError:
     ) -> Array:
         """Return the increments of e, by the method of this linearization."""
         apply, error = linearized.inverse(0.0, _SOLVES)
-        if (error or 0.0) >= _USELESS:
-            raise ConvergenceError("the inverse is too rough.")
         error = max(error or 0.0, _UNSEEN if linearized.method.exact else 1.0)
         at_rest = forcing + linearized.apply(np.broadcast_to(self._error, history.shape), history)
         y = linearized.solve(at_rest, Inverse(apply, error), _DIGITS)

@@ -50,6 +50,7 @@ class TwoLevel:
         self._jacobians, self._growth, self._tails = jacobians, growth, tails
         self._work, self._t_end = work, t_end
         self.predictor = Predictor(equation.space)
+        self._constant = None if equation.transport.nonlinear else equation.transport.latest
         self._next_audit = 0
 
     def solve(self, attempt: Attempt) -> Step:
@@ -62,20 +63,21 @@ class TwoLevel:
         if grows := space.species or self._growth.rate(jacobian) > -self._growth.rise:
             check_length(self._equation, self._systems, a0, jacobian, adaptive=False)
         linearized = LinearizedEquation(Independent(a0, self._systems), (jacobian,))
-        at_rest = self._equation.residual(u, t, rule.history[0])[None]
         solve = linearized.solves(OF_FIELD * attempt.norm, OF_INCREMENT)
 
         # Solvers that iterate have less to do if they only correct a good guess.
         predicting = work.linear_iterations > work.linear_solves
-        lifted = None if space.dirichlet.holds_data(attempt.t_last) else lift(space, attempt)
-        z = with_lift(space, self.predictor.guess() if predicting else None, lifted)
+        z = self.predictor.guess() if predicting else None
+        lifted = None
+        if not space.dirichlet.holds_data(attempt.t_last):
+            z = with_lift(space, z, lifted := lift(space, attempt))
         if z is None:
-            z = solve(at_rest)
+            z = solve(self._equation.residual(u, t, rule.history[0])[None])
         else:
-            z += solve(_residuals(linearized, at_rest, z))
+            z += solve(self._residuals(attempt, linearized, z))
         if tail := self._tails.find(attempt.t, u, jacobian) if grows else None:
             self._tails.refine(
-                tail, attempt, z, linearized, partial(_residuals, linearized, at_rest)
+                tail, attempt, z, linearized, partial(self._residuals, attempt, linearized)
             )
         if predicting:
             self.predictor.add(z[0], lifted is not None)
@@ -86,9 +88,11 @@ class TwoLevel:
             self._jacobians.check_linearized(attempt, a0, z[0])
         return Step(attempt, z, u + end_increment(rule.nodes, z), a0, jacobian, tail)
 
-
-def _residuals(linearized: LinearizedEquation, at_rest: Array, z: Array) -> Array:
-    """Return the right side of the first formula minus its left."""
-    residuals = linearized.apply(z)
-    residuals += at_rest
-    return residuals
+    def _residuals(self, attempt: Attempt, linearized: LinearizedEquation, z: Array) -> Array:
+        """Return the right side of the first formula minus its left."""
+        equation, u, rule = self._equation, attempt.u, attempt.rule
+        # Where A is the whole linearized operator, A u is part of the one product A (u + z).
+        folded = linearized.jacobian.transport is self._constant
+        residuals = equation.residual(u, attempt.time(rule.nodes[0]), rule.history[0], not folded)
+        residuals += linearized.apply(z, start=u if folded else None)[0]
+        return residuals[None]

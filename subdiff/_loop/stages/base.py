@@ -10,6 +10,7 @@ from subdiff._loop.equation.equation import Jacobian
 from subdiff._loop.equation.step import combine
 from subdiff._loop.equation.systems import LinearSystems
 from subdiff._types import Array
+from subdiff.solvers.base import times_jacobian
 from subdiff.space.discrete.field_space import FieldSpace
 
 Correction = Callable[[Array], Array]
@@ -46,9 +47,9 @@ class StageMethod(ABC):
     def __init__(self, weights: Array, systems: LinearSystems) -> None:
         self.weights, self.systems, self.space = weights, systems, systems.space
 
-    def minus_derivative(self, z: Array) -> Array:
-        """Return -W z in a new array."""
-        return combine(-self.weights, z)
+    def pointwise(self, jacobians: Sequence[Jacobian], z: Array) -> Array:
+        """Return J_i z_i - Σ_j W_ij z_j in a new array."""
+        return plus_reactions(combine(-self.weights, z), jacobians, z)
 
     @abstractmethod
     def solves(self, jacobians: Sequence[Jacobian], atol: float, rtol: float) -> Correction:
@@ -61,6 +62,14 @@ class StageMethod(ABC):
     def close_inverse(self, jacobian: Jacobian) -> Correction | None:
         """Return a correction that is cheap and yet gains digits at every call, if there is one."""
         return None
+
+
+def plus_reactions(rows: Array, jacobians: Sequence[Jacobian], z: Array) -> Array:
+    """Add J_i z_i to each row, and return the rows."""
+    for i, jacobian in enumerate(jacobians):
+        if jacobian.values is not None:
+            rows[i] += times_jacobian(jacobian.values, z[i])
+    return rows
 
 
 def as_shift(weight: Array, space: FieldSpace) -> float | Array:

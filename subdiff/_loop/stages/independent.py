@@ -8,12 +8,15 @@ import numpy as np
 
 from subdiff._loop.equation.equation import Jacobian
 from subdiff._loop.equation.systems import LinearSystems
-from subdiff._loop.stages.base import Correction, Inverse, StageMethod
+from subdiff._loop.stages.base import Correction, Inverse, StageMethod, plus_reactions
 from subdiff._types import Array
 
 
 class Independent(StageMethod):
-    """W is a multiple of the identity: for a single stage, or for the defects at several points."""
+    """W is a multiple of the identity, and there is one Jacobian.
+
+    That holds for a single stage, and for the defects at several points of a step.
+    """
 
     shared, exact = False, True
 
@@ -21,8 +24,11 @@ class Independent(StageMethod):
         super().__init__(np.asarray(shift), systems)
         self.least_shift = shift
 
-    def minus_derivative(self, z: Array) -> Array:
-        return -self.least_shift * z
+    def pointwise(self, jacobians: Sequence[Jacobian], z: Array) -> Array:
+        values = jacobians[0].values
+        if values is None or values.ndim >= z.ndim:
+            return plus_reactions(-self.least_shift * z, jacobians, z)
+        return (values - self.least_shift)[None] * z
 
     def solves(self, jacobians: Sequence[Jacobian], atol: float, rtol: float) -> Correction:
         shift, solve = self.least_shift, self.systems.solve

@@ -9,10 +9,9 @@ import numpy as np
 from subdiff._checks import TINY
 from subdiff._loop.equation.equation import Jacobian
 from subdiff._loop.stages.anderson import Anderson
-from subdiff._loop.stages.base import Correction, Inverse, StageMethod
+from subdiff._loop.stages.base import Correction, Inverse, StageMethod, plus_reactions
 from subdiff._types import Array
 from subdiff.failures import ConvergenceError
-from subdiff.solvers.base import times_jacobian
 
 _MOST_SWEEPS = 20  # `solve` serves estimates, which must not hold a run up
 _UNSETTLED = 0.4  # of the solution: an iteration that ends on a larger correction has failed
@@ -33,14 +32,18 @@ class LinearizedEquation:
         self._inverted = [mean] * len(jacobians) if mean and method.shared else jacobians
         self.jacobian = mean or jacobians[-1]
 
-    def apply(self, z: Array, derivative: Array | None = None) -> Array:
-        """Return the change of the residuals; that of D^α u is W z, unless it is given."""
+    def apply(self, z: Array, derivative: Array | None = None, start: Array | None = None) -> Array:
+        """Return the change of the residuals; that of D^α u is W z, unless it is given.
+
+        With a field ``start``, A times that is added, at the cost of no further product.
+        """
         space, jacobians = self.method.space, self.jacobians
-        rows = self.method.minus_derivative(z) if derivative is None else -derivative
-        for i, jacobian in enumerate(jacobians):
-            if jacobian.values is not None:
-                rows[i] += times_jacobian(jacobian.values, z[i])
+        if derivative is None:
+            rows = self.method.pointwise(jacobians, z)
+        else:
+            rows = plus_reactions(-derivative, jacobians, z)
         rows = space.weigh_each(rows)
+        z = z if start is None else start[None] + z
         if jacobians[0].transport is jacobians[-1].transport:
             jacobians[0].transport.add_products(rows, z)
         else:
@@ -78,7 +81,7 @@ class LinearizedEquation:
         for _ in range(_MOST_SWEEPS):
             correction = inverse.apply(residuals + self.apply(z))
             changes = space.max_norms(correction)
-            if (changes * min(error, 1) <= digits * sizes).all():
+            if (changes * error <= digits * sizes).all():
                 z += correction
                 break
             z += mixing.step(correction, mix=True, restart=False)

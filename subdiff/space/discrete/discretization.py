@@ -65,8 +65,9 @@ class Discretization:
         if self._by_matrix:
             sums += (self.matrix @ fields.reshape(len(fields), -1).T).T.reshape(fields.shape)
         else:
-            for row, field in zip(sums, fields, strict=True):
-                row += self.apply(field)
+            for i in range(len(fields)):
+                row = sums[i]
+                row += self.apply(fields[i])
 
     @cached_property
     def is_still(self) -> bool:
