@@ -59,6 +59,7 @@ from subdiff.space.data.boundary import (
     Outflow,
     Robin,
 )
+from subdiff.space.discrete.discretization import DiscreteOperator
 from subdiff.space.grids.communicator import Communicator
 from subdiff.space.grids.domain import Domain
 from subdiff.space.grids.structured import Grid, RadialGrid
@@ -97,6 +98,7 @@ __all__ = [
     "CustomMesh",
     "DirectL1",
     "Dirichlet",
+    "DiscreteOperator",
     "DistributedOrder",
     "Domain",
     "ErrorLaw",

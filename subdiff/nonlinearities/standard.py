@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from subdiff import _checks as check
 from subdiff import _data
 from subdiff._describe import brief
+from subdiff._overrides import inherits
 from subdiff._probing import may_read
 from subdiff._types import Array, Coordinates, Values
 from subdiff.nonlinearities.base import Nonlinearity
@@ -87,7 +88,7 @@ class Linear(Nonlinearity):
         return check.field("rate", rate, u.shape[1:], (len(u), len(u)))
 
     def depends_on_time(self) -> bool:
-        return type(self) is not Linear
+        return not _is_plain_linear(self)
 
 
 @attrs.frozen(slots=False, repr=False)
@@ -128,14 +129,25 @@ class Reaction(Nonlinearity):
     def depends_on_time(self) -> bool:
         if self.autonomous is not None:
             return not self.autonomous
-        return type(self) is not Reaction or may_read(self.f, 2)
+        return not _is_plain_reaction(self) or may_read(self.f, 2)
 
 
 def depends_on_position(term: Nonlinearity) -> bool:
     """Tell whether a term may depend on x, as far as its code shows."""
-    if type(term) is Linear:
+    if isinstance(term, Linear) and _is_plain_linear(term):
         return _data.varies(term.rate)
-    return may_read(term.f if type(term) is Reaction else term.value, 1)
+    if isinstance(term, Reaction) and _is_plain_reaction(term):
+        return may_read(term.f, 1)
+    return may_read(term.value, 1)
+
+
+def _is_plain_linear(term: Linear) -> bool:
+    """Tell whether the rate is still all that there is to a term."""
+    return inherits(term, Linear, "value", "value_each", "derivative")
+
+
+def _is_plain_reaction(term: Reaction) -> bool:
+    return inherits(term, Reaction, "value", "value_each")
 
 
 def is_differenced(term: Nonlinearity) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import attrs
+import numpy as np
 
 from subdiff import _checks as check
 from subdiff._types import Array, Matrix, SpaceData
@@ -50,6 +51,17 @@ class PetscLaplacian(Laplacian):
     @cached_property
     def _distributed(self) -> DistributedStencil:
         return DistributedStencil(self.grid, stencil_of(self))
+
+    def diagonal(self) -> Array:
+        """Return this rank's part of the diagonal of A, as a field."""
+        return stencil_of(self).diagonal()
+
+    def couplings(self, row_scales: Array) -> object:
+        """Return -A between free nodes as a new ``PETSc.Mat``, with rows scaled by a field.
+
+        Its diagonal is 1, for a solver to set. All ranks must call this, and destroy the result.
+        """
+        return self._distributed.couplings(row_scales, np.flatnonzero(self.fixed()))
 
     def default_solver(self) -> LinearSolver:
         """Return the solver that a run uses unless it is given another."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import attrs
 import numpy as np
@@ -15,16 +15,25 @@ from subdiff.petsc.grid import PetscGrid
 from subdiff.petsc.library import PETSc, check_indices
 from subdiff.petsc.multigrid import Hierarchy
 from subdiff.petsc.options import blamed_on_options, configure, defaults
-from subdiff.petsc.stencil import DistributedStencil
-from subdiff.solvers.base import LinearSolver, ShiftedSystem, discretization, misfit
+from subdiff.solvers.base import LinearSolver, ShiftedSystem, misfit
 from subdiff.space.operators.base import SpatialOperator
-from subdiff.space.operators.diffusion import Laplacian, stencil_of
-from subdiff.space.operators.stencil import Stencil
 
 _DRIFT = 2.5  # the factor by which the shift may move before the preconditioner is renewed
 _MOST_ITERATIONS = 1000  # multigrid needs about ten; this leaves room for Jacobi
 _FEW_ITERATIONS = 15  # twice so many are no reason to renew, however few a fresh one took
 _REASONS = PETSc.KSP.ConvergedReason
+
+
+@runtime_checkable
+class _Assembling(Protocol):
+    """What the solver needs of `PetscLaplacian`, which imports it."""
+
+    @property
+    def grid(self) -> PetscGrid: ...
+
+    def diagonal(self) -> Array: ...
+
+    def couplings(self, row_scales: Array) -> object: ...
 
 
 @attrs.frozen(slots=False)
@@ -48,14 +57,15 @@ class PetscSolver(LinearSolver):
     def check(self, operator: SpatialOperator) -> None:
         self._fitting(operator)
 
-    def _fitting(self, operator: SpatialOperator) -> tuple[PetscGrid, Stencil]:
-        if not (isinstance(operator, Laplacian) and isinstance(operator.grid, PetscGrid)):
+    def _fitting(self, operator: SpatialOperator) -> _Assembling:
+        on_ranks = isinstance(operator.grid, PetscGrid)
+        if not (on_ranks and isinstance(operator, _Assembling)):
             raise misfit(self, operator, "a PetscLaplacian")
-        return operator.grid, stencil_of(operator)
+        return operator
 
     def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
         engine = system.cache(
-            self, lambda: _Engine(*self._fitting(system.operator), self.prefix, system)
+            self, lambda: _Engine(self._fitting(system.operator), self.prefix, system)
         )
         return engine.solve(system, rhs)
 
@@ -78,19 +88,14 @@ def _solves(ksp: Any, b: Any, x: Any) -> bool:
 class _Engine:
     """The matrices and solvers of one run. Rows are scaled by their volumes, for symmetry."""
 
-    def __init__(
-        self, grid: PetscGrid, stencil: Stencil, prefix: str, system: ShiftedSystem
-    ) -> None:
-        self._at_end, self._fixed = (
-            system.at_end,
-            np.flatnonzero(~discretization(system).space.dirichlet.free()),
-        )
+    def __init__(self, operator: _Assembling, prefix: str, system: ShiftedSystem) -> None:
+        grid = operator.grid
+        self._at_end = system.at_end
+        self._fixed = np.flatnonzero(~system.discretization.free)
         self._prefix, self._comm = prefix, grid.communicator
         self._scale = grid.weights / np.prod(grid.spacing)
-        self._diagonal = -self._scale * stencil.diagonal()
-        self._matrix = self._own(
-            DistributedStencil(grid, stencil).couplings(self._scale, self._fixed)
-        )
+        self._diagonal = -self._scale * operator.diagonal()
+        self._matrix = self._own(operator.couplings(self._scale))
         self._x, self._b = map(self._own, self._matrix.createVecs())
         self._ksp = self._new_ksp(prefix)
         # Fixed nodes are cut loose, and keep a diagonal like that of their neighbours.

@@ -12,16 +12,17 @@ from typing import Protocol, runtime_checkable
 import attrs
 import numpy as np
 
+from subdiff._overrides import inherits
 from subdiff._types import Vector
 from subdiff.solvers.banded import BandedSolver
-from subdiff.solvers.base import BatchInverse, LinearSolver, ShiftedSystem, discretization
+from subdiff.solvers.base import BatchInverse, LinearSolver, ShiftedSystem
 from subdiff.solvers.bases import Basis
 from subdiff.solvers.krylov import KrylovSolver
 from subdiff.solvers.reuse import Multigrid, ReusedLU
 from subdiff.solvers.spectral import spectral_inverse
 from subdiff.solvers.symbol import has_mean
 from subdiff.solvers.transform import bases, solve_in, solve_near
-from subdiff.space.discrete.discretization import Discretization
+from subdiff.space.discrete.discretization import DiscreteOperator
 from subdiff.space.discrete.structure import axis_factors, is_banded
 from subdiff.space.grids.structured import degree_of
 from subdiff.space.operators.base import MeanDiffusion, SpatialOperator
@@ -55,7 +56,7 @@ class AutoSolver(LinearSolver):
         return system.cache(AutoSolver, lambda: _choose(system)).solve(system, rhs)
 
     def batch_inverse(self, systems: Sequence[ShiftedSystem]) -> BatchInverse | None:
-        if type(self) is not AutoSolver:
+        if not inherits(self, AutoSolver, "solve"):
             return None
         return systems[0].cache(AutoSolver, lambda: _choose(systems[0])).batch_inverse(systems)
 
@@ -66,7 +67,7 @@ class _BringsSolver(Protocol):
 
 
 def _choose(system: ShiftedSystem) -> LinearSolver:
-    transport = discretization(system)
+    transport = system.discretization
     solver: LinearSolver
     owner = (
         transport.operator.like if isinstance(transport.operator, Frozen) else transport.operator
@@ -83,9 +84,11 @@ def _choose(system: ShiftedSystem) -> LinearSolver:
     return solver
 
 
-def _general(transport: Discretization) -> LinearSolver:
-    largest = _LARGEST_LU_IN_3D if degree_of(transport.space.grid) == 1 else _LARGEST_DENSE_LU_IN_3D
-    if len(transport.space.grid.x) < 3 or math.prod(transport.space.shape) <= largest:
+def _general(transport: DiscreteOperator) -> LinearSolver:
+    largest = (
+        _LARGEST_LU_IN_3D if degree_of(transport.operator.grid) == 1 else _LARGEST_DENSE_LU_IN_3D
+    )
+    if len(transport.operator.grid.x) < 3 or math.prod(transport.operator.shape) <= largest:
         return ReusedLU()
     if find_spec("pyamg"):
         return Multigrid()
@@ -104,7 +107,7 @@ class _TransformFirst(LinearSolver):
     They are those of the system's own operator if it has any, and else those of its mean.
     """
 
-    def __init__(self, transport: Discretization) -> None:
+    def __init__(self, transport: DiscreteOperator) -> None:
         self._transport = transport
         self._last_mean: tuple[SpatialOperator, list[Basis]] | None = None
 
@@ -113,12 +116,12 @@ class _TransformFirst(LinearSolver):
         return _general(self._transport)
 
     def _bases(self, system: ShiftedSystem) -> tuple[list[Basis], MeanDiffusion | None]:
-        if own := discretization(system).kept(bases):
+        if own := system.discretization.kept(bases):
             return own, None
         if (mean := system.operator.mean_diffusion()) is None:
             return [], None
         if self._last_mean is None or not _same(self._last_mean[0], mean.operator):
-            self._last_mean = mean.operator, bases(Discretization(mean.operator))
+            self._last_mean = mean.operator, bases(DiscreteOperator(mean.operator))
         return self._last_mean[1], mean
 
     def batch_inverse(self, systems: Sequence[ShiftedSystem]) -> BatchInverse | None:

@@ -10,22 +10,22 @@ import attrs
 import numpy as np
 from scipy.linalg import lapack
 
+from subdiff._overrides import inherits
 from subdiff._types import Array, Vector
 from subdiff.failures import ConvergenceError
 from subdiff.solvers.base import (
     BatchInverse,
     LinearSolver,
     ShiftedSystem,
-    discretization,
     in_complex_form,
     least_shift,
     misfit,
 )
 from subdiff.solvers.direct import SINGULAR
-from subdiff.space.discrete.discretization import Discretization
+from subdiff.space.discrete.discretization import DiscreteOperator
 from subdiff.space.discrete.structure import is_banded
 from subdiff.space.grids.structured import degree_of
-from subdiff.space.operators.base import SpatialOperator
+from subdiff.space.operators.base import SpatialOperator, species_count
 
 _ROUTINES: dict[str, tuple[Callable[..., Any], ...]] = {
     "f": (lapack.dgtsv, lapack.dgbtrf, lapack.dgbtrs),
@@ -45,16 +45,16 @@ class BandedSolver(LinearSolver):
 
     def check(self, operator: SpatialOperator) -> None:
         super().check(operator)
-        if not is_banded(Discretization(operator)):
+        if not is_banded(DiscreteOperator(operator)):
             raise misfit(self, operator, "one dimension, not periodic, and no mass matrix")
 
     def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
-        return discretization(system).kept(_Bands).solve(system, rhs)
+        return system.discretization.kept(_Bands).solve(system, rhs)
 
     def batch_inverse(self, systems: Sequence[ShiftedSystem]) -> BatchInverse | None:
-        if type(self) is not BandedSolver:
+        if not inherits(self, BandedSolver, "solve"):
             return None
-        transport = discretization(systems[0])
+        transport = systems[0].discretization
         shifts = np.array([system.shift for system in systems]).reshape(len(systems), -1)
         solve = transport.kept(_Bands).inverse(systems[0], shifts)
         condition = 1 + transport.mean_stiffness / least_shift(shifts)
@@ -64,14 +64,13 @@ class BandedSolver(LinearSolver):
 class _Bands:
     """The diagonals of -A, with fixed nodes cut loose."""
 
-    def __init__(self, transport: Discretization) -> None:
-        self._matrix, self._count = transport.matrix, transport.space.count
-        self._free = free = transport.space.dirichlet.free().ravel().astype(float)
+    def __init__(self, transport: DiscreteOperator) -> None:
+        self._matrix, self._count = transport.matrix, species_count(transport.operator)
+        self._free = free = transport.free.ravel().astype(float)
         self._main = 1 - free - free * self._matrix.diagonal()
         # The wrapper of the tridiagonal routine refuses empty bands.
-        self._tridiagonal = transport.space.count == degree_of(transport.space.grid) == 1 < len(
-            free
-        ) and transport.kept(is_banded)
+        plain = self._count == degree_of(transport.operator.grid) == 1
+        self._tridiagonal = plain and len(free) > 1 and transport.kept(is_banded)
         self._chained: dict[int, list[Array]] = {}
 
     def _sides(self, count: int) -> list[Array]:

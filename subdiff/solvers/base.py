@@ -14,7 +14,7 @@ from scipy import sparse
 from subdiff._types import Array, Indices, Vector
 from subdiff._workspace import Workspace
 from subdiff.errors import ArgumentError
-from subdiff.space.discrete.discretization import Discretization
+from subdiff.space.discrete.discretization import DiscreteOperator
 from subdiff.space.operators.base import SpatialOperator
 
 T = TypeVar("T")
@@ -45,6 +45,8 @@ class ShiftedSystem:
         The least and the greatest entry of J, if they are known.
     scales : array or None
         For several species, the size of each, against which its error is to be measured.
+    discretization : DiscreteOperator
+        What is known of the operator. If it is not given, it is made when first asked for.
     """
 
     operator: SpatialOperator
@@ -56,12 +58,22 @@ class ShiftedSystem:
     jacobian_range: tuple[float, float] | None = None
     scales: Array | None = None
     _workspace: Workspace = attrs.field(factory=Workspace, repr=False, alias="_workspace")
-    _space: Discretization | None = attrs.field(default=None, repr=False, alias="_space")
+    _discretization: DiscreteOperator | None = attrs.field(
+        default=None, repr=False, alias="discretization"
+    )
+
+    @property
+    def discretization(self) -> DiscreteOperator:
+        """The operator's matrices, fixed nodes and stiffness, which are found once in a run."""
+        found, operator = self._discretization, self.operator
+        if found is None or found.operator is not operator:
+            found = self.cache((DiscreteOperator, id(operator)), lambda: DiscreteOperator(operator))
+        return found
 
     def matrix(self) -> sparse.csc_array:
         """Return the matrix, which acts on flattened fields."""
         operator = self.operator
-        free, stiffness, mass = discretization(self).kept(_free_parts)
+        free, stiffness, mass = self.discretization.kept(_free_parts)
         pointwise = sparse.diags_array(np.broadcast_to(self.shift, operator.shape).ravel())
         if self.jacobian is not None:
             count = max(len(operator.species), 1)
@@ -74,11 +86,11 @@ class ShiftedSystem:
 
     def apply(self, z: Vector) -> Vector:
         """Return the product of the matrix with a field, without assembling it."""
-        transport, inner = discretization(self), z.copy()
-        transport.space.dirichlet.clear(inner)
-        result = transport.space.weigh(pointwise(self.shift, self.jacobian, inner))
+        transport, inner = self.discretization, z.copy()
+        transport.clear_fixed(inner)
+        result = transport.weigh(pointwise(self.shift, self.jacobian, inner))
         result = result - by_parts(transport.apply, inner)
-        transport.space.dirichlet.clear(result)
+        transport.clear_fixed(result)
         result += z - inner
         return result
 
@@ -106,16 +118,6 @@ class ShiftedSystem:
         self._workspace.linear_iterations += iterations
         self._workspace.factorizations += factorizations
         return self._workspace.linear_iterations
-
-
-def discretization(system: ShiftedSystem) -> Discretization:
-    """Return the matrices and the fixed nodes of a system's operator, which are found once."""
-    transport = system._space  # noqa: SLF001
-    if transport is None or transport.operator is not system.operator:
-        transport = system.cache(
-            (Discretization, id(system.operator)), lambda: Discretization(system.operator)
-        )
-    return transport
 
 
 def least_shift(shifts: complex | Vector) -> float:
@@ -154,11 +156,11 @@ def by_parts(function: Callable[[Array], Array], z: Vector) -> Vector:
     return result
 
 
-def _free_parts(transport: Discretization) -> tuple[sparse.csr_array, ...]:
-    keep = transport.space.dirichlet.free().ravel().astype(float)
+def _free_parts(transport: DiscreteOperator) -> tuple[sparse.csr_array, ...]:
+    keep = transport.free.ravel().astype(float)
     free = sparse.diags_array(keep, format="csr")
     stiffness = sparse.diags_array(1 - keep, format="csr") - free @ transport.matrix @ free
-    return free, stiffness, free if transport.space.mass is None else free @ transport.space.mass
+    return free, stiffness, free if transport.mass is None else free @ transport.mass
 
 
 @attrs.define(eq=False)
@@ -232,8 +234,8 @@ class LinearSolver(ABC):
         """Return a cheap approximate inverse of systems that differ in their shift alone, or None.
 
         Newton's iteration then applies it once to each residual, in place of calling `solve`.
-        Shifts may be complex arrays here. The built-in solvers offer none for their subclasses,
-        whose `solve` is meant to be called.
+        Shifts may be complex arrays here. The built-in solvers offer none for a subclass that
+        overrides `solve`, which is then meant to be called.
         """
         return None
 

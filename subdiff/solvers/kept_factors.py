@@ -14,14 +14,13 @@ from subdiff._types import Array, Vector
 from subdiff.solvers.base import (
     BatchInverse,
     ShiftedSystem,
-    discretization,
     in_complex_form,
     least_shift,
     ratio,
     shift_table,
 )
 from subdiff.solvers.direct import factorize
-from subdiff.space.discrete.discretization import Discretization
+from subdiff.space.discrete.discretization import DiscreteOperator
 from subdiff.space.discrete.neighbours import neighbour_max
 
 _RENEWAL_COST = 25.0  # solves that take as long as a factorisation
@@ -48,7 +47,7 @@ class KeptFactors:
 
     def __init__(self) -> None:
         self._factors: list[Callable[[Vector], Vector]] = []
-        self._transport: Discretization | None = None  # whose operator they are of
+        self._transport: DiscreteOperator | None = None  # whose operator they are of
 
     def inverse(self, systems: Sequence[ShiftedSystem]) -> BatchInverse:
         """Return the inverse of systems, from the factors whose shifts are nearest to theirs."""
@@ -75,7 +74,7 @@ class KeptFactors:
         kept, waste = notes[_SHIFTS].view(complex), notes[_WASTE]
         rounding, single = notes[_ERROR].tolist()
         if not self._factors:
-            self._transport = discretization(first)
+            self._transport = first.discretization
             self._factors = [
                 factorize(_system(first, row, notes[_JACOBIAN]), bool(single)) for row in kept
             ]
@@ -103,7 +102,7 @@ class KeptFactors:
 
     def _rate(self, system: ShiftedSystem, shifts: Vector) -> float:
         """Return `_rate`, allowing for a linearization that has changed since."""
-        rate, old, new = _rate(system, shifts), self._transport, discretization(system)
+        rate, old, new = _rate(system, shifts), self._transport, system.discretization
         if old is None or old.operator is new.operator:
             return rate
         (a, near_a), (b, near_b) = old.kept(_response), new.kept(_response)
@@ -111,10 +110,10 @@ class KeptFactors:
         return rate + (1 - rate) * float(drift.max())
 
 
-def _response(transport: Discretization) -> tuple[Array, Array]:
+def _response(transport: DiscreteOperator) -> tuple[Array, Array]:
     """Return what an operator makes of a rough field, and the size of that near each node."""
-    image = transport.apply(transport.space.scattered)
-    transport.space.dirichlet.clear(image)
+    image = transport.apply(transport.scattered)
+    transport.clear_fixed(image)
     return image, neighbour_max(transport, np.abs(image))
 
 
@@ -123,12 +122,12 @@ def _rounding(system: ShiftedSystem, shifts: Vector, rough: bool) -> tuple[float
 
     That is so where ``rough`` ones will do, unless the vessel is closed and its content counts.
     """
-    transport, least = discretization(system), least_shift(shifts)
+    transport, least = system.discretization, least_shift(shifts)
     if (
         rough
-        and any(transport.space.dirichlet.shape)
-        and not transport.space.species
-        and math.prod(transport.space.shape) >= _SINGLE_PAYS
+        and not transport.free.all()
+        and not transport.operator.species
+        and math.prod(transport.operator.shape) >= _SINGLE_PAYS
     ):
         error = _SINGLE * (1 + transport.stiffness / least)
         if error < _ENOUGH:

@@ -14,7 +14,7 @@ from subdiff import _fields
 from subdiff._types import Array, Vector
 from subdiff.errors import ArgumentError
 from subdiff.failures import ConvergenceError
-from subdiff.solvers.base import LinearSolver, ShiftedSystem, discretization
+from subdiff.solvers.base import LinearSolver, ShiftedSystem
 
 Method = Literal["gmres", "lgmres", "gcrotmk", "bicgstab", "cgs", "cg"]
 # The true residual may be so many times the one asked for, or as small as rounding lets it be.
@@ -100,7 +100,7 @@ class KrylovSolver(LinearSolver):
     def _row_scale(self, system: ShiftedSystem) -> Array | float:
         """Return what makes finite-volume rows symmetric, as CG needs: the volumes."""
         operator = system.operator
-        if self.method != "cg" or discretization(system).space.mass is not None:
+        if self.method != "cg" or system.discretization.mass is not None:
             return 1.0
         capacities = operator.capacity_field()
         weights = operator.grid.weights * (1.0 if capacities is None else capacities)
@@ -109,7 +109,7 @@ class KrylovSolver(LinearSolver):
 
 def _held_rows(system: ShiftedSystem) -> Array:
     """Return weights that scale down the rows of species that a huge shift holds in place."""
-    sizes = np.abs(system.shift) + discretization(system).stiffness
+    sizes = np.abs(system.shift) + system.discretization.stiffness
     least = sizes.min() or 1.0
     held = sizes > _HELD * least
     return np.broadcast_to(least / np.where(held, sizes, least), system.operator.shape).ravel()

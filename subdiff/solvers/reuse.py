@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from subdiff._extras import needs_extra
+from subdiff._overrides import inherits
 from subdiff._types import Array, Vector
 from subdiff.errors import ArgumentError, held_warnings
 from subdiff.failures import ConvergenceError
@@ -20,14 +21,13 @@ from subdiff.solvers.base import (
     LinearSolver,
     ShiftedSystem,
     by_parts,
-    discretization,
     pointwise,
     ratio,
 )
 from subdiff.solvers.direct import factorize, same_matrix
 from subdiff.solvers.iteration import iterate
 from subdiff.solvers.kept_factors import KeptFactors
-from subdiff.space.discrete.discretization import Discretization
+from subdiff.space.discrete.discretization import DiscreteOperator
 from subdiff.space.grids.structured import StructuredGrid, degree_of, regridded
 from subdiff.space.operators.base import SpatialOperator
 
@@ -105,7 +105,7 @@ class ReusedLU(_Reusing):
     """GMRES, preconditioned with the sparse LU of an earlier step. Fits any operator."""
 
     def batch_inverse(self, systems: Sequence[ShiftedSystem]) -> BatchInverse | None:
-        if type(self) is not ReusedLU:
+        if not inherits(self, ReusedLU, "solve"):
             return None
         return systems[0].cache(KeptFactors, KeptFactors).inverse(systems)
 
@@ -118,16 +118,16 @@ class ReusedLU(_Reusing):
         if same_matrix(system, basis):
             system.count(iterations=1)
             return inverse(rhs)
-        transport = discretization(system)
+        transport = system.discretization
 
         def drift(z: Vector) -> Vector:  # (K - P) z, in which a constant A cancels
             if system.operator is not basis.operator:
                 return system.apply(z) - basis.apply(z)
-            change = transport.space.weigh(
+            change = transport.weigh(
                 pointwise(system.shift, system.jacobian, z)
                 - pointwise(basis.shift, basis.jacobian, z)
             )
-            transport.space.dirichlet.clear(change)
+            transport.clear_fixed(change)
             return change
 
         first = inverse(rhs)
@@ -136,9 +136,9 @@ class ReusedLU(_Reusing):
         )
 
 
-def _of_degree_one(transport: Discretization) -> tuple[SpatialOperator, Array | float]:
+def _of_degree_one(transport: DiscreteOperator) -> tuple[SpatialOperator, Array | float]:
     """Return the operator of degree 1 on the same nodes, and the factor for its right sides."""
-    grid = transport.space.grid
+    grid = transport.operator.grid
     if isinstance(grid, StructuredGrid) and degree_of(grid) > 1:
         linear = regridded(grid, [axis.closed_nodes() for axis in grid.axes], 1)
         with suppress(ArgumentError), held_warnings():  # a user's operator may have no other form
@@ -169,7 +169,7 @@ class Multigrid(_Reusing):
             jacobian = np.minimum(jacobian, 0)
             if count := len(system.operator.species):
                 jacobian = np.einsum("ij,ij...->ij...", np.eye(count), jacobian)
-        coarse, rows = discretization(system).kept(_of_degree_one)
+        coarse, rows = system.discretization.kept(_of_degree_one)
         stand_in = ShiftedSystem(coarse, np.abs(system.shift), jacobian)
         matrix = sparse.csr_matrix(stand_in.matrix())
         matrix.indices, matrix.indptr = (

@@ -14,7 +14,7 @@ import numpy as np
 
 from subdiff._checks import TINY
 from subdiff._types import Array, Vector
-from subdiff.solvers.base import BatchInverse, ShiftedSystem, discretization, shift_table
+from subdiff.solvers.base import BatchInverse, ShiftedSystem, shift_table
 from subdiff.solvers.bases import Basis, Precision
 from subdiff.solvers.symbol import Symbol
 from subdiff.space.operators.base import MeanDiffusion
@@ -113,7 +113,7 @@ def spectral(
     kind = np.float32 if single else np.float64
     felt = stiffness
     if stiffness > _STIFFEST:  # as tiny cells make it, whose rounding hardly reaches the rest
-        felt = min(stiffness, discretization(first).mean_stiffness / floors.min())
+        felt = min(stiffness, first.discretization.mean_stiffness / floors.min())
     rates = {key: (values * units[key]).astype(kind) for key, values in diffusion.items()}
     groups = [list(range(count))] if coupled else [[i] for i in range(count)]
     blocks = [

@@ -9,7 +9,7 @@ import numpy as np
 from subdiff._types import Array, Vector
 from subdiff.solvers.base import ShiftedSystem, least_shift
 from subdiff.solvers.bases import Basis
-from subdiff.space.discrete.discretization import Discretization
+from subdiff.space.discrete.discretization import DiscreteOperator
 from subdiff.space.discrete.separable import apply_along
 from subdiff.space.grids.axis import along
 from subdiff.space.operators.base import MeanDiffusion, square_matrix
@@ -20,24 +20,24 @@ _ROUNDING = 1e-12  # of a product with A: what forming it in another way leaves
 _MODES = np.linspace(0, 1, 10)  # at which the error is estimated, as powers of their number
 
 
-def has_mean(transport: Discretization) -> bool:
+def has_mean(transport: DiscreteOperator) -> bool:
     """Tell whether an operator has a mean diffusion; one that claims to be exact is checked."""
     if (mean := transport.operator.mean_diffusion()) is None:
         return False
     if mean.spread.any() or mean.drift.any():  # iterations then see the true residual
         return True
-    trial = transport.space.scattered.reshape(
-        transport.space.count, *transport.space.grid.shape
-    ).copy()
-    transport.space.dirichlet.clear(trial)
-    image = transport.apply(trial.reshape(transport.space.shape)).reshape(trial.shape)
+    trial = transport.scattered.reshape(-1, *transport.operator.grid.shape).copy()
+    transport.clear_fixed(trial)
+    image = transport.apply(trial.reshape(transport.operator.shape)).reshape(trial.shape)
     error = image.copy()
     for j, field in enumerate(trial):
         for k, matrix in enumerate(mean.operator.axis_matrices(j) or ()):
             part = apply_along(square_matrix("axis_matrices()", matrix, None), field, k)
             error -= np.multiply.outer(mean.weights[k, :, j], part)
-    transport.space.dirichlet.clear(error)
-    if (transport.space.max_norms(error) <= _ROUNDING * transport.space.max_norms(image)).all():
+    transport.clear_fixed(error)
+    if all(
+        np.abs(e).max() <= _ROUNDING * np.abs(i).max() for e, i in zip(error, image, strict=True)
+    ):
         return True
     logger.info("%s.mean_diffusion() is not A, and is not used", type(transport.operator).__name__)
     return False

@@ -10,20 +10,20 @@ import numpy as np
 
 from subdiff import _checks as check
 from subdiff import _fields
+from subdiff._overrides import inherits
 from subdiff._types import Vector
 from subdiff.failures import ConvergenceError
 from subdiff.solvers.base import (
     BatchInverse,
     LinearSolver,
     ShiftedSystem,
-    discretization,
     misfit,
     times_jacobian,
 )
 from subdiff.solvers.bases import Basis
 from subdiff.solvers.iteration import iterate
 from subdiff.solvers.spectral import spectral, spectral_inverse
-from subdiff.space.discrete.discretization import Discretization
+from subdiff.space.discrete.discretization import DiscreteOperator
 from subdiff.space.discrete.structure import axis_factors, is_banded
 from subdiff.space.grids.communicator import SERIAL
 from subdiff.space.operators.base import MeanDiffusion, SpatialOperator
@@ -60,9 +60,9 @@ class TransformSolver(LinearSolver):
         check.store(self, max_iterations=check.integer("max_iterations", self.max_iterations, 1))
 
     def check(self, operator: SpatialOperator) -> None:
-        self._bases(Discretization(operator))
+        self._bases(DiscreteOperator(operator))
 
-    def _bases(self, transport: Discretization) -> list[Basis]:
+    def _bases(self, transport: DiscreteOperator) -> list[Basis]:
         if not (found := transport.kept(_self_adjoint_bases)):
             needs = (
                 _ON_A_LINE
@@ -73,7 +73,7 @@ class TransformSolver(LinearSolver):
         return found
 
     def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
-        z = solve_in(self._bases(discretization(system)), system, rhs, self.max_iterations)
+        z = solve_in(self._bases(system.discretization), system, rhs, self.max_iterations)
         if z is None:
             raise ConvergenceError(
                 f"TransformSolver did not converge in {self.max_iterations} iterations, as f′ "
@@ -82,17 +82,17 @@ class TransformSolver(LinearSolver):
         return z
 
     def batch_inverse(self, systems: Sequence[ShiftedSystem]) -> BatchInverse | None:
-        if type(self) is not TransformSolver:
+        if not inherits(self, TransformSolver, "solve"):
             return None
-        return spectral_inverse(self._bases(discretization(systems[0])), systems)
+        return spectral_inverse(self._bases(systems[0].discretization), systems)
 
 
-def _self_adjoint_bases(transport: Discretization) -> list[Basis]:
+def _self_adjoint_bases(transport: DiscreteOperator) -> list[Basis]:
     fits = all(axis.self_adjoint for axes in transport.kept(axis_factors) or () for axis in axes)
     return bases(transport) if fits else []
 
 
-def bases(transport: Discretization) -> list[Basis]:
+def bases(transport: DiscreteOperator) -> list[Basis]:
     """Return the basis of each species."""
     return [Basis(axes) for axes in transport.kept(axis_factors) or ()]
 

@@ -97,6 +97,18 @@ def test_the_solve_of_a_subclass_is_still_called(kind):
     assert len(calls) == solution.stats.linear_solves > 0
 
 
+@pytest.mark.parametrize("kind", [sd.AutoSolver, sd.TransformSolver, sd.BandedSolver, sd.ReusedLU])
+def test_a_subclass_that_keeps_solve_does_the_same_work(kind):
+    class Named(kind):
+        def check(self, operator):
+            super().check(operator)
+
+    options = {"alpha": 0.5, "t_end": 1, "nonlinearity": sd.Fisher(), "rtol": 1e-9}
+    ours, theirs = (sd.solve(line(), wave, solver=s(), **options) for s in (kind, Named))
+    np.testing.assert_array_equal(theirs.final, ours.final)
+    assert theirs.stats.linear_solves == ours.stats.linear_solves
+
+
 def test_a_users_poor_inverse_costs_no_accuracy():
     class Jacobi(sd.SparseLU):
         def batch_inverse(self, systems):

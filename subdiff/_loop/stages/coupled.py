@@ -91,7 +91,7 @@ class Coupled(StageMethod):
             )
         )
         rest = [
-            ShiftedSystem(j.transport.operator, 0.0, j.values, _space=j.transport).matrix()
+            ShiftedSystem(j.transport.operator, 0.0, j.values, discretization=j.transport).matrix()
             for j in jacobians
         ]
         matrix = sparse.coo_array(

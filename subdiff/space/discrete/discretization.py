@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from subdiff._types import Array
+from subdiff._types import Array, Mask, Vector
 from subdiff.space.discrete.field_space import FieldSpace
 from subdiff.space.grids.structured import StructuredGrid
 from subdiff.space.operators.base import SpatialOperator, matrix_of
@@ -22,15 +22,102 @@ _GRADED = 100.0  # a grid whose fastest rate is so many times the mean has tiny 
 _PEAK_OVER_MEAN = 3.0  # of the rates of a scattered field, on equal cells
 
 
-class Discretization:
+class DiscreteOperator:
     """A linear operator A, or a linearization, with what is found out about it in one run.
+
+    A solver gets it as `ShiftedSystem.discretization`; ``DiscreteOperator(operator)`` makes one for
+    `LinearSolver.check`.
+
+    Attributes
+    ----------
+    operator : SpatialOperator
+        The owner of A.
+    lasting : bool
+        Whether it serves long enough for eigenvectors and the like to pay. The linearization of
+        a nonlinear operator does not.
+    """
+
+    operator: SpatialOperator
+    lasting: bool
+
+    def __init__(self, operator: SpatialOperator) -> None:
+        self._begin(operator, FieldSpace(operator), lasting=True)
+
+    def _begin(self, operator: SpatialOperator, space: FieldSpace, lasting: bool) -> None:
+        self.operator, self._space, self.lasting = operator, space, lasting
+        self._kept: dict[object, Any] = {}
+
+    def kept(self, build: Callable[[Self], T]) -> T:
+        """Return ``build(self)``, which is called once for this operator and dropped with it."""
+        if build not in self._kept:
+            self._kept[build] = build(self)
+        found: T = self._kept[build]
+        return found
+
+    def apply(self, u: Array) -> Array:
+        """Return A u as a new field; its values at the fixed nodes mean nothing."""
+        return self.operator.apply(u)
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """A, checked and in rows. It is shared, and must not be changed."""
+        return matrix_of(self.operator)
+
+    @property
+    def mass(self) -> sparse.csr_array | None:
+        """M likewise, or None for the identity."""
+        return self._space.mass
+
+    def weigh(self, u: Vector) -> Vector:
+        """Return M u, which is u itself if M is the identity."""
+        return self._space.weigh(u)
+
+    @cached_property
+    def free(self) -> Mask:
+        """A read-only field that is true at the nodes with no Dirichlet data."""
+        free = self._space.dirichlet.free()
+        free.flags.writeable = False
+        return free
+
+    def clear_fixed(self, fields: Vector) -> None:
+        """Set a field, or each of a stack of fields, to zero at the fixed nodes."""
+        self._space.dirichlet.clear(fields)
+
+    @property
+    def scattered(self) -> Array:
+        """A field in [-1, 1] with no pattern, on which to try A. It must not be changed."""
+        return self._space.scattered
+
+    @cached_property
+    def stiffness(self) -> float:
+        """About the fastest rate of A, which sets the rounding error of its products."""
+        return self._stiffnesses[0]
+
+    @cached_property
+    def mean_stiffness(self) -> float:
+        """The same as the whole domain feels it, in which tiny cells count for little."""
+        return self._stiffnesses[1]
+
+    @cached_property
+    def _stiffnesses(self) -> tuple[float, float]:
+        space, grid = self._space, self._space.grid
+        rates = np.abs(self.apply(space.scattered)) / space.mass_diagonal
+        space.dirichlet.clear(rates)
+        fastest = space.comm.max(float(rates.max()))
+        if not isinstance(grid, StructuredGrid) or all(axis.even for axis in grid.axes):
+            return fastest, fastest
+        weights = grid.weights.ravel()
+        mean = float((rates.reshape(space.count, -1) @ weights).max() / weights.sum())
+        return fastest, min(_PEAK_OVER_MEAN * mean, fastest)
+
+
+class Discretization(DiscreteOperator):
+    """The same with what only the loop needs.
 
     Attributes
     ----------
     dissipative : bool
         Whether it is known to amplify nothing.
-    lasting : bool
-        Whether it serves long enough for eigenvectors to pay.
     """
 
     def __init__(
@@ -40,23 +127,9 @@ class Discretization:
         dissipative: bool = False,
         lasting: bool = True,
     ) -> None:
-        self.operator, self.apply = operator, operator.apply
         self.space = space or FieldSpace(operator)
         self.dissipative = dissipative
-        self.lasting = lasting
-        self._kept: dict[object, Any] = {}
-
-    def kept(self, build: Callable[[Discretization], T]) -> T:
-        """Return what a function makes of this operator, which is made once."""
-        if build not in self._kept:
-            self._kept[build] = build(self)
-        found: T = self._kept[build]
-        return found
-
-    @cached_property
-    def matrix(self) -> sparse.csr_array:
-        """A."""
-        return matrix_of(self.operator)
+        self._begin(operator, self.space, lasting)
 
     def add_products(self, sums: Array, fields: Array) -> None:
         """Add A u to each of a stack of fields, for each u of another."""
@@ -85,25 +158,3 @@ class Discretization:
             return False
         drained = not space.dirichlet.free().reshape(space.count, -1).all(axis=1).any()
         return drained and self.stiffness <= _GRADED * self.mean_stiffness
-
-    @cached_property
-    def stiffness(self) -> float:
-        """About the fastest rate of A, which sets the rounding error of its products."""
-        return self._stiffnesses[0]
-
-    @cached_property
-    def mean_stiffness(self) -> float:
-        """The same as the whole domain feels it, in which tiny cells count for little."""
-        return self._stiffnesses[1]
-
-    @cached_property
-    def _stiffnesses(self) -> tuple[float, float]:
-        space, grid = self.space, self.space.grid
-        rates = np.abs(self.apply(space.scattered)) / space.mass_diagonal
-        space.dirichlet.clear(rates)
-        fastest = space.comm.max(float(rates.max()))
-        if not isinstance(grid, StructuredGrid) or all(axis.even for axis in grid.axes):
-            return fastest, fastest
-        weights = grid.weights.ravel()
-        mean = float((rates.reshape(space.count, -1) @ weights).max() / weights.sum())
-        return fastest, min(_PEAK_OVER_MEAN * mean, fastest)

@@ -8,14 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from subdiff._types import Array
-from subdiff.space.discrete.discretization import Discretization
+from subdiff.space.discrete.discretization import DiscreteOperator
 from subdiff.space.grids.axis import cut
 from subdiff.space.grids.structured import StructuredGrid
 
 
-def neighbour_max(transport: Discretization, u: Array) -> Array:
+def neighbour_max(transport: DiscreteOperator, u: Array) -> Array:
     """Return the largest value at each node and those next to it; on a mesh, A tells which."""
-    grid, comm = transport.space.grid, transport.space.comm
+    grid, comm = transport.operator.grid, transport.operator.grid.communicator
     if not isinstance(grid, StructuredGrid):
         links = transport.kept(_links)
         return np.maximum.reduceat(u.take(links.indices), links.indptr[:-1]).reshape(u.shape)
@@ -35,9 +35,9 @@ def neighbour_max(transport: Discretization, u: Array) -> Array:
     return largest
 
 
-def _links(transport: Discretization) -> sparse.csr_array:
+def _links(transport: DiscreteOperator) -> sparse.csr_array:
     """Return the neighbours of each node within its species, itself included."""
-    entries, nodes = sparse.coo_array(transport.matrix), math.prod(transport.space.grid.shape)
+    entries, nodes = sparse.coo_array(transport.matrix), math.prod(transport.operator.grid.shape)
     alike = entries.row // nodes == entries.col // nodes
     links = sparse.csr_array((alike * 1.0, (entries.row, entries.col)), shape=entries.shape)
     return sparse.csr_array(links + sparse.eye_array(entries.shape[0]))

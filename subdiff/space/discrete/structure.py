@@ -9,7 +9,7 @@ from scipy import sparse
 
 from subdiff._precision import OF_PRODUCTS
 from subdiff._types import Mask
-from subdiff.space.discrete.discretization import Discretization
+from subdiff.space.discrete.discretization import DiscreteOperator
 from subdiff.space.discrete.separable import (
     Factor,
     apply_along,
@@ -18,15 +18,15 @@ from subdiff.space.discrete.separable import (
     second_difference,
 )
 from subdiff.space.grids.structured import StructuredGrid, degree_of
-from subdiff.space.operators.base import square_matrix
+from subdiff.space.operators.base import species_count, square_matrix
 
 logger = logging.getLogger("subdiff")
 
 
-def is_banded(transport: Discretization) -> bool:
+def is_banded(transport: DiscreteOperator) -> bool:
     """Tell whether the nodes form a line, with no mass matrix and no coupling beyond a cell."""
-    grid = transport.space.grid
-    if len(grid.shape) > 1 or transport.space.mass is not None:
+    grid = transport.operator.grid
+    if len(grid.shape) > 1 or transport.mass is not None:
         return False
     matrix, nodes = transport.matrix, grid.shape[0]
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
@@ -34,17 +34,19 @@ def is_banded(transport: Discretization) -> bool:
     return bool(np.all((reach <= degree_of(grid)) | (matrix.data == 0)))
 
 
-def axis_factors(transport: Discretization) -> list[list[Factor]] | None:
+def axis_factors(transport: DiscreteOperator) -> list[list[Factor]] | None:
     """Return for each species the operator of each axis, if A is the sum of these."""
-    space, operator = transport.space, transport.operator
-    if space.mass is not None or space.comm.distributed or space.is_ode or not transport.lasting:
+    operator, grid = transport.operator, transport.operator.grid
+    if transport.mass is not None or not transport.lasting:
         return None
-    given = [operator.axis_matrices(i) for i in range(space.count)]
+    if grid.communicator.distributed or grid.shape == (1,):
+        return None
+    given = [operator.axis_matrices(i) for i in range(species_count(operator))]
     if any(matrices is None for matrices in given):
         return None
-    fixed = ~space.dirichlet.free().reshape(space.count, *space.grid.shape)
-    trial = np.where(fixed, 0.0, space.scattered.reshape(fixed.shape))
-    image = transport.apply(trial.reshape(space.shape)).reshape(fixed.shape)
+    fixed = ~transport.free.reshape(-1, *grid.shape)
+    trial = np.where(fixed, 0.0, transport.scattered.reshape(fixed.shape))
+    image = transport.apply(trial.reshape(operator.shape)).reshape(fixed.shape)
     found = []
     for matrices, mask, field, expected in zip(given, fixed, trial, image, strict=True):
         if matrices is None or (free := free_planes(mask)) is None:
@@ -63,12 +65,12 @@ def axis_factors(transport: Discretization) -> list[list[Factor]] | None:
 
 
 def _factor(
-    transport: Discretization, k: int, matrix: sparse.csr_array, free: Mask
+    transport: DiscreteOperator, k: int, matrix: sparse.csr_array, free: Mask
 ) -> Factor | None:
     if found := second_difference(matrix, free):
         return found
     if transport.kept(is_banded):  # elimination beats any eigenvectors there
         return None
-    grid = transport.space.grid
+    grid = transport.operator.grid
     volumes = grid.axes[k].volumes() if isinstance(grid, StructuredGrid) else np.ones(grid.shape[k])
     return eigenvectors(matrix, free, volumes)

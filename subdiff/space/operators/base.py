@@ -199,6 +199,11 @@ def species_shape(operator: SpatialOperator) -> Shape:
     return (len(operator.species),) if operator.species else ()
 
 
+def species_count(operator: SpatialOperator) -> int:
+    """Return the number of species, which is 1 if fields have no axis for them."""
+    return max(len(operator.species), 1)
+
+
 def matrix_of(operator: SpatialOperator) -> sparse.csr_array:
     """Return A, checked. It is assembled once a run."""
     return for_this_run(operator, "matrix", lambda a: _checked(a, "matrix", a.matrix()))

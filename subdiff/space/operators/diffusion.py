@@ -14,6 +14,7 @@ from scipy import sparse
 from subdiff import _checks as check
 from subdiff import _data
 from subdiff._memory import WORKING_FIELDS, require
+from subdiff._overrides import inherits
 from subdiff._types import Array, Coordinates, Mask, Matrix, SpaceData
 from subdiff._workspace import run_property
 from subdiff.errors import ArgumentError, warn_accuracy
@@ -184,7 +185,11 @@ class Laplacian(SpatialOperator):
     @property
     def _unchanged(self) -> bool:
         """Whether the stencil still describes the operator, which a subclass may have altered."""
-        return type(self) in (Laplacian, AdvectionDiffusion) or self._same_as_stencil
+        return self._inherited or self._same_as_stencil
+
+    @cached_property
+    def _inherited(self) -> bool:
+        return inherits(self, Laplacian, "matrix", "fixed")
 
     @run_property
     def _same_as_stencil(self) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from subdiff import _checks as check
+from subdiff._overrides import inherits
 from subdiff._types import Array, Coordinates, Indices, Mask, Matrix, Values
 from subdiff._workspace import run_property
 from subdiff.errors import ArgumentError
@@ -99,7 +100,9 @@ class Species(SpatialOperator):
     @run_property
     def _unchanged(self) -> bool:
         """Whether the parts still make up the matrix, to which a subclass may have added."""
-        return type(self) is Species or same_entries(self.matrix(), Species.matrix(self))
+        return inherits(self, Species, "matrix") or same_entries(
+            self.matrix(), Species.matrix(self)
+        )
 
     def axis_matrices(self, species: int) -> Sequence[Matrix] | None:
         return self._parts[species].axis_matrices(0) if self._unchanged else None
