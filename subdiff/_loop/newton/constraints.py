@@ -45,7 +45,7 @@ class Constraints:
     def consistent(self, guess: Array) -> Array:
         """Return the field with the algebraic species solved for."""
         zero = self._which & (self._space.max_norms(guess) == 0)
-        moved = self._space.by_species((zero if zero.any() else self._which) * 1.0)
+        moved = self._space.by_species(np.where(zero if zero.any() else self._which, 1.0, 0.0))
         size = moved * (np.abs(guess).max() or 1.0)
         reason = "Newton's method does not converge from their initial values. Give a better guess"
         for nudge in _NUDGES:

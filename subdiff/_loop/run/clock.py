@@ -144,8 +144,12 @@ class AdaptiveClock(Clock):
                 "or use a scheme of higher order, such as Collocation."
             )
         t, (step, ahead) = self._taken[-1], self._wanted()
-        # Two equal steps to a breakpoint are better than a long one and a sliver.
-        end = ahead if ahead - t <= step * STRETCH else t + min(step, (ahead - t) / 2)
+        end = ahead if ahead - t <= step * STRETCH else t + step
+        # Two equal steps to a breakpoint are better than a long one and a sliver; but halving again
+        # and again would never get there.
+        halved = self.steps and math.isclose(t - self._taken[-2], ahead - t, rel_tol=STRETCH - 1)
+        if end < ahead and not halved:
+            end = min(end, t + (ahead - t) / 2)
         self._end = max(min(end, self._latest), math.nextafter(t, math.inf))
         return self._end
 
