@@ -18,6 +18,7 @@ from subdiff.meshes.adaptive import AdaptiveMesh
 from subdiff.meshes.base import StepController, TimeMesh
 from subdiff.meshes.controller import PredictiveController
 from subdiff.solvers.auto import AutoSolver
+from subdiff.space.operators.products import has_matrix
 from subdiff.space.operators.species import nonlinear_form
 from subdiff.stepper import Stepper
 
@@ -84,6 +85,8 @@ def _solves_exactly(stepper: Stepper) -> bool:
     if len(stepper.caputo.species_orders()) > 1 or grid.communicator.distributed:
         return False
     if grid.shape == (1,) or operator.mass() is not None or not (form is None or form.is_linear()):
+        return False
+    if not has_matrix(operator):
         return False
     species = range(max(len(operator.species), 1))
     return len(grid.shape) == 1 or all(operator.axis_matrices(i) for i in species)

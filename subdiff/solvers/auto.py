@@ -18,6 +18,7 @@ from subdiff.solvers.banded import BandedSolver
 from subdiff.solvers.base import BatchInverse, LinearSolver, ShiftedSystem
 from subdiff.solvers.bases import Basis
 from subdiff.solvers.krylov import KrylovSolver
+from subdiff.solvers.matrix_free import MatrixFree
 from subdiff.solvers.reuse import Multigrid, ReusedLU
 from subdiff.solvers.spectral import spectral_inverse
 from subdiff.solvers.symbol import has_mean
@@ -46,7 +47,8 @@ class AutoSolver(LinearSolver):
     one-dimensional operators, or for a law or a high degree that is close to one. Otherwise,
     and while f′ varies too much for the transforms, it is
     `ReusedLU`; on large three-dimensional grids `Multigrid`, or without PyAMG a slower Jacobi
-    iteration. An operator may bring its own: under MPI it is `subdiff.petsc.PetscSolver`.
+    iteration. An operator with no matrix gets GMRES, with a preconditioner that is found from its
+    products. An operator may bring its own solver: under MPI it is `subdiff.petsc.PetscSolver`.
     """
 
     def check(self, operator: SpatialOperator) -> None:
@@ -84,7 +86,13 @@ def _choose(system: ShiftedSystem) -> LinearSolver:
     return solver
 
 
+def _for_entries(transport: DiscreteOperator) -> LinearSolver:
+    return BandedSolver() if transport.kept(is_banded) else _general(transport)
+
+
 def _general(transport: DiscreteOperator) -> LinearSolver:
+    if not transport.has_matrix:
+        return MatrixFree(_for_entries)
     largest = (
         _LARGEST_LU_IN_3D if degree_of(transport.operator.grid) == 1 else _LARGEST_DENSE_LU_IN_3D
     )

@@ -20,6 +20,7 @@ from subdiff.solvers.base import (
     in_complex_form,
     least_shift,
     misfit,
+    require_matrix,
 )
 from subdiff.solvers.direct import SINGULAR
 from subdiff.space.discrete.discretization import DiscreteOperator
@@ -45,6 +46,7 @@ class BandedSolver(LinearSolver):
 
     def check(self, operator: SpatialOperator) -> None:
         super().check(operator)
+        require_matrix(self, operator)
         if not is_banded(DiscreteOperator(operator)):
             raise misfit(self, operator, "one dimension, not periodic, and no mass matrix")
 

@@ -248,6 +248,12 @@ class LinearSolver(ABC):
             raise misfit(self, operator, "a serial operator")
 
 
+def require_matrix(solver: LinearSolver, operator: SpatialOperator) -> None:
+    """Raise if an operator gives only its products."""
+    if not DiscreteOperator(operator).has_matrix:
+        raise misfit(solver, operator, "matrix(), which KrylovSolver does not")
+
+
 def misfit(solver: LinearSolver, operator: SpatialOperator, needs: str) -> ArgumentError:
     """Return the error for a solver that does not fit an operator."""
     return ArgumentError(

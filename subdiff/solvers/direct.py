@@ -14,7 +14,8 @@ from scipy.sparse.linalg import splu
 from subdiff._types import Array, Vector
 from subdiff.errors import RunTooLargeError
 from subdiff.failures import ConvergenceError
-from subdiff.solvers.base import LinearSolver, ShiftedSystem
+from subdiff.solvers.base import LinearSolver, ShiftedSystem, require_matrix
+from subdiff.space.operators.base import SpatialOperator
 
 _PIVOT = 0.01  # a diagonal entry that is this share of its column's largest is pivot enough
 _PANEL = 4  # columns at a time: on grids a third faster than the default
@@ -109,7 +110,11 @@ def detached(system: ShiftedSystem) -> ShiftedSystem:
 
 @attrs.frozen(slots=False)
 class SparseLU(LinearSolver):
-    """SciPy's sparse LU, factorised afresh whenever the matrix changes. Fits any operator."""
+    """SciPy's sparse LU, factorised afresh whenever the matrix changes. Fits any matrix."""
+
+    def check(self, operator: SpatialOperator) -> None:
+        super().check(operator)
+        require_matrix(self, operator)
 
     def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
         latest: list[tuple[ShiftedSystem, Callable[[Vector], Vector]]]

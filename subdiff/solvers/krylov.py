@@ -15,7 +15,10 @@ from subdiff._types import Array, Vector
 from subdiff.errors import ArgumentError
 from subdiff.failures import ConvergenceError
 from subdiff.solvers.base import LinearSolver, ShiftedSystem
+from subdiff.solvers.matrix_free import MatrixFree, attainable
+from subdiff.solvers.reuse import ReusedLU
 
+Map = Callable[[Vector], Vector]
 Method = Literal["gmres", "lgmres", "gcrotmk", "bicgstab", "cgs", "cg"]
 # The true residual may be so many times the one asked for, or as small as rounding lets it be.
 _DRIFT, _ATTAINABLE = 1e3, 1e-9
@@ -34,7 +37,8 @@ class KrylovSolver(LinearSolver):
     preconditioner : callable, optional
         Takes a `ShiftedSystem`, and returns a function that applies an approximate inverse of its
         matrix to a flat vector: the ``solve`` of `scipy.sparse.linalg.spilu`, say, or a
-        ``LinearOperator``. To reuse work between steps, see `ShiftedSystem.cache`.
+        ``LinearOperator``. To reuse work between steps, see `ShiftedSystem.cache`. By default
+        there is none, but an operator with no matrix gets that of `AutoSolver`.
     rtol : float
         The residual to reach, relative to the right-hand side.
     max_iterations : int
@@ -64,38 +68,48 @@ class KrylovSolver(LinearSolver):
             raise ArgumentError(
                 'method="cg" cannot take the complex shifts of Collocation; use "gmres".'
             )
-        size = float(np.linalg.norm(rhs))
-        if size == 0:
+        if not rhs.any():
             return np.zeros_like(rhs)
+        transport, rtol = system.discretization, self.rtol
         scale = system.cache((KrylovSolver, self.method), lambda: self._row_scale(system))
-        matrix, shape = system.matrix(), (rhs.size, rhs.size)
         held = _held_rows(system) if np.ndim(system.shift) else 1.0
         scale = scale * held
-
-        def product(z: Vector) -> Vector:
-            system.count(iterations=1)
-            return np.asarray(scale * (matrix @ z))
-
+        product = _product(system)
         inverse = self.preconditioner(system) if self.preconditioner else lambda r: held * r
+        if not transport.has_matrix:
+            rtol = max(rtol, attainable(system))
+            if self.preconditioner is None:
+                inverse = system.cache(MatrixFree, _probing).preconditioner(system)
+            if self.preconditioner is None and self.method != "cg":
+                # From the left, it takes the rounding of the fastest modes out of the residual.
+                z = self._iterate(lambda z: inverse(product(z)), inverse(rhs.ravel()), None, rtol)
+                return z.reshape(rhs.shape)
+        z = self._iterate(
+            lambda z: scale * product(z), scale * rhs.ravel(), lambda r: inverse(r / scale), rtol
+        )
+        return z.reshape(rhs.shape)
+
+    def _iterate(self, product: Map, rhs: Vector, inverse: Map | None, rtol: float) -> Vector:
         # Some methods test for breakdown against fixed thresholds, hence the unit right-hand side.
-        target = scale * rhs.ravel() / size
+        size, shape = float(np.linalg.norm(rhs)) or 1.0, (rhs.size, rhs.size)
+        target = rhs / size
         z, failed = getattr(linalg, self.method)(
             linalg.LinearOperator(shape, product, dtype=rhs.dtype),
             target,
-            M=linalg.LinearOperator(shape, lambda r: inverse(r / scale), dtype=rhs.dtype),
-            rtol=self.rtol,
+            M=None if inverse is None else linalg.LinearOperator(shape, inverse, dtype=rhs.dtype),
+            rtol=rtol,
             atol=0.0,
             maxiter=self.max_iterations,
         )
         # The residual that a method updates can drift away from the true one.
-        residual = np.linalg.norm(target - product(z)) / np.linalg.norm(target)
-        if failed or not residual < max(_DRIFT * self.rtol, _ATTAINABLE):
+        residual = np.linalg.norm(target - product(z))
+        if failed or not residual < max(_DRIFT * rtol, _ATTAINABLE):
             raise ConvergenceError(
                 f"{self.method} stopped at a relative residual of {residual:.1e}, above "
                 f"rtol={self.rtol:g}. Give a better preconditioner, raise max_iterations, or leave "
                 "solver out."
             )
-        return np.asarray(size * z).reshape(rhs.shape)
+        return np.asarray(size * z)
 
     def _row_scale(self, system: ShiftedSystem) -> Array | float:
         """Return what makes finite-volume rows symmetric, as CG needs: the volumes."""
@@ -105,6 +119,23 @@ class KrylovSolver(LinearSolver):
         capacities = operator.capacity_field()
         weights = operator.grid.weights * (1.0 if capacities is None else capacities)
         return np.broadcast_to(weights / weights.max(), operator.shape).ravel()
+
+
+def _product(system: ShiftedSystem) -> Map:
+    """Return the product of a system with a flat vector, which counts as an iteration."""
+    matrix = system.matrix() if system.discretization.has_matrix else None
+
+    def product(z: Vector) -> Vector:
+        system.count(iterations=1)
+        if matrix is None:
+            return system.apply(z.reshape(system.operator.shape)).ravel()
+        return np.asarray(matrix @ z)
+
+    return product
+
+
+def _probing() -> MatrixFree:
+    return MatrixFree(lambda transport: ReusedLU())
 
 
 def _held_rows(system: ShiftedSystem) -> Array:

@@ -23,6 +23,7 @@ from subdiff.solvers.base import (
     by_parts,
     pointwise,
     ratio,
+    require_matrix,
 )
 from subdiff.solvers.direct import factorize, same_matrix
 from subdiff.solvers.iteration import iterate
@@ -45,6 +46,10 @@ class _Reusing(LinearSolver):
     Counting the renewal into that mean makes it the cheapest moment. The rule counts iterations,
     not seconds, and its state is noted for checkpoints, so runs repeat exactly.
     """
+
+    def check(self, operator: SpatialOperator) -> None:
+        super().check(operator)
+        require_matrix(self, operator)
 
     @abstractmethod
     def _prepare(self, system: ShiftedSystem) -> Preconditioner:
@@ -102,7 +107,7 @@ def _noted(system: ShiftedSystem, shift: Array, jacobian: Array) -> ShiftedSyste
 
 @attrs.frozen(slots=False)
 class ReusedLU(_Reusing):
-    """GMRES, preconditioned with the sparse LU of an earlier step. Fits any operator."""
+    """GMRES, preconditioned with the sparse LU of an earlier step. Fits any matrix."""
 
     def batch_inverse(self, systems: Sequence[ShiftedSystem]) -> BatchInverse | None:
         if not inherits(self, ReusedLU, "solve"):
@@ -150,7 +155,7 @@ def _of_degree_one(transport: DiscreteOperator) -> tuple[SpatialOperator, Array 
 class Multigrid(_Reusing):
     """GMRES, preconditioned with PyAMG's hierarchy of an earlier step. Needs ``subdiff[amg]``.
 
-    It fits any operator, and is meant for three dimensions, where LU factors are too large. At a
+    It fits any matrix, and is meant for three dimensions, where LU factors are too large. At a
     high degree the hierarchy is that of degree 1 on the same nodes, which keeps iterations level.
     """
 

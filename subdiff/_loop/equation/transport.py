@@ -14,7 +14,13 @@ from subdiff.errors import ArgumentError
 from subdiff.space.discrete.discretization import Discretization
 from subdiff.space.discrete.field_space import FieldSpace
 from subdiff.space.operators.base import SpatialOperator, species_shape
-from subdiff.space.operators.nonlinear import Frozen, Linearization, NonlinearOperator
+from subdiff.space.operators.nonlinear import (
+    AnyLinearization,
+    Frozen,
+    Linearization,
+    NonlinearOperator,
+)
+from subdiff.space.operators.products import check_linear
 from subdiff.space.operators.species import nonlinear_form
 
 
@@ -71,7 +77,8 @@ class LinearTransport(Transport):
         self.latest.add_products(rows, z)
 
     def validate(self, u: Array, t: float) -> None:
-        pass
+        if not self.latest.has_matrix:
+            check_linear(self.latest.operator, self.space.scattered, self.latest.free)
 
 
 class NonlinearTransport(Transport):
@@ -101,7 +108,8 @@ class NonlinearTransport(Transport):
             return Derivative(transport=self.latest)
         again = found.transport is self.latest.operator  # as that of a linear flux is
         if not (again and self.latest.lasting):
-            self.latest = Discretization(found.transport, space, dissipative=True, lasting=again)
+            dissipative = not isinstance(found, AnyLinearization)
+            self.latest = Discretization(found.transport, space, dissipative, lasting=again)
         if found.rates is None:
             return Derivative(transport=self.latest)
         rates = np.nan_to_num(found.rates, posinf=0.0, neginf=0.0)

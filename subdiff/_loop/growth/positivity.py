@@ -14,6 +14,8 @@ from subdiff._types import Array
 from subdiff.failures import StepError
 from subdiff.space.discrete.decay import Decay
 from subdiff.space.discrete.discretization import Discretization
+from subdiff.space.discrete.probing import sparse_entries
+from subdiff.space.discrete.waves import near_spectra
 from subdiff.space.operators.base import diffusivities
 
 _DIGITS = 1e-6  # the relative error of a solve of which only the signs count
@@ -104,7 +106,7 @@ def _flips_a_wave(shift: float | Array, jacobian: Jacobian) -> bool:
 
 def _reactions_dissipate(transport: Discretization, shift: float | Array, values: Array) -> bool:
     """Tell whether, at each node, the local reactions grow more slowly than the shifts allow."""
-    space, count = transport.space, len(values)
+    count = len(values)
     limits = np.ravel(shift) + transport.kept(Decay).rates
     local = values.reshape(count, count, -1) - np.diag(limits)[:, :, None]
     if not _decays(local):
@@ -114,7 +116,7 @@ def _reactions_dissipate(transport: Discretization, shift: float | Array, values
     feeding = np.einsum("iin->in", local).max(axis=0) >= 0
     if not feeding.any():
         return True
-    damping = -transport.matrix.diagonal().reshape(space.shape) / space.mass_diagonal
+    damping = _damping(transport)
     damping = np.eye(count)[:, :, None] * damping.reshape(count, -1)[:, feeding]
     local = local[:, :, feeding]
     least = _NEGLIGIBLE * max(float(np.min(shift)), _OF_REACTIONS * float(np.abs(local).max()))
@@ -123,6 +125,15 @@ def _reactions_dissipate(transport: Discretization, shift: float | Array, values
             return False
         damping /= 2
     return True
+
+
+def _damping(transport: Discretization) -> Array:
+    """Return the diagonal of -A; for a nonlocal operator, half the rate of its shortest waves."""
+    space = transport.space
+    if (matrix := transport.kept(sparse_entries)) is not None:
+        return np.asarray(-matrix.diagonal().reshape(space.shape) / space.mass_diagonal)
+    fastest = np.array([rates.real.max() for _, rates in transport.kept(near_spectra)])
+    return np.broadcast_to(space.by_species(fastest / 2), space.shape)
 
 
 def _decays(matrices: Array) -> bool:

@@ -51,7 +51,7 @@ class Tails:
         rtol: float,
         solver: LinearSolver,
     ) -> None:
-        self._solver = solver
+        self._solver, self._transport = solver, equation.transport
         self._space, self._neighbour_max = equation.space, equation.neighbour_max
         self._growth, self._rtol = growth, rtol
         # A run that is saved may be taken on to any time.
@@ -172,6 +172,7 @@ class Tails:
         else:
             cause = "the linear solver leaves"
             can_change = not (isinstance(self._solver, SparseLU) or self._space.comm.distributed)
+            can_change = can_change and self._transport.latest.has_matrix
             remedy = " Try solver=SparseLU()." if can_change else " Try shorter steps."
         warn_accuracy(
             f"at t={t:.6g} {cause} noise where u is tiny and unstable, and that noise may grow "

@@ -42,6 +42,7 @@ class Situation(NamedTuple):
     linear: bool
     waves: bool
     distributed: bool
+    matrix_free: bool = False
 
 
 def situation(equation: Equation, weights: Array, last_chance: bool) -> Situation:
@@ -50,23 +51,23 @@ def situation(equation: Equation, weights: Array, last_chance: bool) -> Situatio
     small = space.count * stages <= DENSE and equation.transport.is_still()
     mixed = weights.ndim == 3 and len({*weights[:, 0, 0].tolist()} - {0.0}) > 1
     distributed = space.comm.distributed
+    matrix_free = not equation.transport.latest.has_matrix
     return Situation(
-        stages, small, mixed, last_chance, equation.linear, equation.waves, distributed
+        stages, small, mixed, last_chance, equation.linear, equation.waves, distributed, matrix_free
     )
 
 
 @lru_cache
 def strategies(case: Situation) -> tuple[Strategy, ...]:
     """Return the fastest strategy, and after it the surer ones that are worth their cost."""
-    if case.small_system or (
-        case.mixed_orders and case.stages > _MOST_MIXED and not case.distributed
-    ):
+    assembled = not (case.distributed or case.matrix_free)
+    if case.small_system or (case.mixed_orders and case.stages > _MOST_MIXED and assembled):
         return Strategy("coupled", True), Strategy("coupled", False)
     found = [Strategy("batched", True)]
     if not case.mixed_orders:  # which decouple only roughly, and so not by solves
         found.append(Strategy("decoupled", False))
     if case.mixed_orders or (case.last_chance and not case.linear):
         found.append(Strategy("sweep", False))
-        if case.last_chance and case.waves and not case.distributed:  # sweeps diverge near α = 2
+        if case.last_chance and case.waves and assembled:  # sweeps diverge near α = 2
             found.append(Strategy("coupled", False))
     return tuple(found)

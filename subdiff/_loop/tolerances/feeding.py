@@ -16,6 +16,7 @@ from subdiff._loop.equation.equation import Jacobian
 from subdiff._types import Array, Indices
 from subdiff.space.discrete.discretization import Discretization
 from subdiff.space.discrete.field_space import FieldSpace
+from subdiff.space.discrete.probing import all_entries
 
 _SWEEPS = 4  # that pass sizes along a chain, before a search for shortest paths does it sooner
 
@@ -59,8 +60,9 @@ def own_rates(space: FieldSpace, jacobian: Jacobian) -> Array:
 def _couplings(space: FieldSpace, jacobian: Jacobian) -> tuple[Indices, Indices, Array]:
     """Return the rows, the columns and the largest magnitudes of what links two species."""
     count, transport = space.count, jacobian.transport
-    if space.is_ode and jacobian.values is None:
-        entries = transport.matrix.tocoo()
+    matrix = transport.kept(all_entries) if space.is_ode and jacobian.values is None else None
+    if matrix is not None:
+        entries = matrix.tocoo()
         return entries.row.astype(np.intp), entries.col.astype(np.intp), np.abs(entries.data)
     strengths = np.zeros((count, count))
     if jacobian.values is not None:

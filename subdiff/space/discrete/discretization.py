@@ -11,9 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from subdiff._types import Array, Mask, Vector
+from subdiff.errors import ArgumentError
 from subdiff.space.discrete.field_space import FieldSpace
 from subdiff.space.grids.structured import StructuredGrid
 from subdiff.space.operators.base import SpatialOperator, matrix_of
+from subdiff.space.operators.products import checked_product, has_matrix
 
 T = TypeVar("T")
 
@@ -56,12 +58,23 @@ class DiscreteOperator:
 
     def apply(self, u: Array) -> Array:
         """Return A u as a new field; its values at the fixed nodes mean nothing."""
-        return self.operator.apply(u)
+        return self.operator.apply(u) if self.has_matrix else checked_product(self.operator, u)
+
+    @cached_property
+    def has_matrix(self) -> bool:
+        """Whether the operator gives a matrix, and not only its products."""
+        return has_matrix(self.operator)
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
         """A, checked and in rows. It is shared, and must not be changed."""
-        return matrix_of(self.operator)
+        matrix = matrix_of(self.operator)
+        if not self.has_matrix:
+            raise ArgumentError(
+                f"the apply(u) of this {type(self.operator).__name__} is not the product with the "
+                "matrix that it inherits. Override matrix() too, or use the default solver."
+            )
+        return matrix
 
     @property
     def mass(self) -> sparse.csr_array | None:
@@ -155,6 +168,8 @@ class Discretization(DiscreteOperator):
         """
         space = self.space
         if math.prod(space.shape) > _FEW_NODES or space.comm.distributed or not self.lasting:
+            return False
+        if not self.has_matrix:
             return False
         drained = not space.dirichlet.free().reshape(space.count, -1).all(axis=1).any()
         return drained and self.stiffness <= _GRADED * self.mean_stiffness

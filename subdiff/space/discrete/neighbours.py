@@ -9,6 +9,7 @@ from scipy import sparse
 
 from subdiff._types import Array
 from subdiff.space.discrete.discretization import DiscreteOperator
+from subdiff.space.discrete.probing import sparse_entries
 from subdiff.space.grids.axis import cut
 from subdiff.space.grids.structured import StructuredGrid
 
@@ -37,7 +38,10 @@ def neighbour_max(transport: DiscreteOperator, u: Array) -> Array:
 
 def _links(transport: DiscreteOperator) -> sparse.csr_array:
     """Return the neighbours of each node within its species, itself included."""
-    entries, nodes = sparse.coo_array(transport.matrix), math.prod(transport.operator.grid.shape)
+    matrix = transport.kept(sparse_entries)
+    if matrix is None:  # an operator that reaches everywhere singles out no neighbours
+        return sparse.csr_array(sparse.eye_array(math.prod(transport.operator.shape)))
+    entries, nodes = sparse.coo_array(matrix), math.prod(transport.operator.grid.shape)
     alike = entries.row // nodes == entries.col // nodes
     links = sparse.csr_array((alike * 1.0, (entries.row, entries.col)), shape=entries.shape)
     return sparse.csr_array(links + sparse.eye_array(entries.shape[0]))

@@ -26,7 +26,7 @@ logger = logging.getLogger("subdiff")
 def is_banded(transport: DiscreteOperator) -> bool:
     """Tell whether the nodes form a line, with no mass matrix and no coupling beyond a cell."""
     grid = transport.operator.grid
-    if len(grid.shape) > 1 or transport.mass is not None:
+    if len(grid.shape) > 1 or transport.mass is not None or not transport.has_matrix:
         return False
     matrix, nodes = transport.matrix, grid.shape[0]
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))

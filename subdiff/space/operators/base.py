@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from abc import ABC
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
@@ -13,6 +13,7 @@ from scipy import sparse
 
 from subdiff import _checks as check
 from subdiff._describe import brief
+from subdiff._overrides import inherits
 from subdiff._types import Array, Coordinates, Indices, Mask, Matrix, Shape, Values
 from subdiff._workspace import for_this_run
 from subdiff.errors import ArgumentError
@@ -21,12 +22,12 @@ from subdiff.space.grids.structured import Grid, RadialGrid
 from subdiff.table import Table
 
 
-class SpatialOperator(ABC):
+class SpatialOperator(ABC):  # noqa: B024, as either of two methods will do
     """The spatial part of M D^α u = A u + b(t) + M (f + g).
 
-    Subclasses have an attribute ``grid`` and give `matrix`. The defaults of the other methods
-    mean no mass matrix, no load, and no nodes with prescribed values. Matrices act on fields
-    flattened in C order, with all their nodes; rows of fixed nodes are ignored.
+    Subclasses have an attribute ``grid`` and give `matrix`, `apply` or both. The defaults of the
+    other methods mean no mass matrix, no load, and no nodes with prescribed values. Matrices act on
+    fields flattened in C order, with all their nodes; rows of fixed nodes are ignored.
 
     An operator that has a method ``default_solver()`` gets the `LinearSolver` that this returns,
     unless the run is given another.
@@ -38,9 +39,15 @@ class SpatialOperator(ABC):
         def grid(self) -> Domain:
             """The nodes."""
 
-    @abstractmethod
     def matrix(self) -> Matrix:
         """Return A as a SciPy sparse matrix. It is kept for one run, and should not amplify."""
+        name = type(self).__name__
+        if inherits(self, SpatialOperator, "apply"):
+            raise ArgumentError(f"{name} has neither matrix() nor apply(u); give it one of them.")
+        raise ArgumentError(
+            f"{name} gives only apply(u), and has no matrix. Give it matrix(), or use the default "
+            "solver or KrylovSolver, and system.apply(z) in a solver or preconditioner of your own."
+        )
 
     def mass(self) -> Matrix | None:
         """Return the mass matrix M, or None for the identity."""
@@ -71,7 +78,7 @@ class SpatialOperator(ABC):
     def apply(self, u: Array) -> Array:
         """Return A u as a new field; its values at the fixed nodes mean nothing.
 
-        Override this where there is a faster way than through `matrix`.
+        Override this where there is a faster way than through `matrix`, or no matrix at all.
         """
         return np.asarray(matrix_of(self) @ u.ravel()).reshape(u.shape)
 

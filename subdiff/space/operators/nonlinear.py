@@ -31,6 +31,10 @@ class Linearization:
     rates: Array | None = None
 
 
+class AnyLinearization(Linearization):
+    """One whose transport may amplify, as a matrix may."""
+
+
 class NonlinearOperator(SpatialOperator):
     """The spatial part of M D^α u = A(u, t) + b(t) + M (f + g).
 

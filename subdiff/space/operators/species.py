@@ -27,7 +27,12 @@ from subdiff.space.operators.base import (
     same_entries,
 )
 from subdiff.space.operators.diffusion import Laplacian
-from subdiff.space.operators.nonlinear import Frozen, Linearization, NonlinearOperator
+from subdiff.space.operators.nonlinear import (
+    AnyLinearization,
+    Frozen,
+    Linearization,
+    NonlinearOperator,
+)
 from subdiff.table import Table
 
 
@@ -225,11 +230,8 @@ class _Together(NonlinearOperator):
                     rates[i, i] = 0.0 if found.rates is None else found.rates
                 else:
                     parts[name], dissipative = Frozen(parts[name], found), False
-        if dissipative:
-            return Linearization(Species(parts), rates if rates.any() else None)
-        return sparse.csr_array(
-            matrix_of(Species(parts)) + sparse.diags_array(np.einsum("ii...->i...", rates).ravel())
-        )
+        kind = Linearization if dissipative else AnyLinearization
+        return kind(Species(parts), rates if rates.any() else None)
 
     def depends_on_time(self) -> bool:
         return any(part.depends_on_time() for part in self._bent.values())
