@@ -7,13 +7,14 @@ import math
 import attrs
 import numpy as np
 
+from subdiff._lagrange import lagrange_basis
 from subdiff._search.layout import Layout
 from subdiff._search.problem import Problem
 from subdiff._search.shapes import Shapes
 from subdiff._types import Array
 from subdiff.space.grids.axis import Axis, along, compact
 from subdiff.space.grids.jumps import Profile, planes_of_jumps, scans
-from subdiff.space.grids.polynomials import lagrange_basis, plain_cells
+from subdiff.space.grids.polynomials import plain_cells
 
 # In cells that shrink threefold towards a layer, each digit takes so many degrees.
 _DEGREES_PER_DIGIT, _LEAST_DEGREE = 1.7, 6

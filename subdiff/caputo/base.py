@@ -12,6 +12,7 @@ import numpy as np
 
 from subdiff import _checks as check
 from subdiff._describe import Json, describe
+from subdiff._lagrange import barycentric_weights, lagrange_basis
 from subdiff._snapshot import Snapshot
 from subdiff._types import Array, Shape
 from subdiff.errors import ArgumentError
@@ -89,15 +90,13 @@ def point_of(offset: Array, t: float, step: float, power: float) -> Array:
 @lru_cache
 def _barycentric(nodes: tuple[float, ...]) -> tuple[Array, Array]:
     points = np.array([0.0, *nodes])
-    return points, 1 / (4 * (points[:, None] - points) + np.eye(len(points))).prod(axis=1)
+    return points, barycentric_weights(points)
 
 
 def lagrange_weights(nodes: tuple[float, ...], points: Array) -> Array:
     """Return the weights of the stage increments in the increment at points, on a new last axis."""
-    ours, shares = _barycentric(nodes)
-    gaps = points[..., None] - ours
-    terms = shares / np.where(gaps, gaps, check.TINY)
-    return np.asarray(terms[..., 1:] / terms.sum(axis=-1, keepdims=True))
+    ours, weights = _barycentric(nodes)
+    return lagrange_basis(ours, points, weights)[..., 1:]
 
 
 @attrs.frozen

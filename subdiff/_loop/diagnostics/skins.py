@@ -17,13 +17,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from subdiff._lagrange import lagrange_basis
 from subdiff._loop.equation.equation import Equation
 from subdiff._precision import OF_SUMS
 from subdiff._types import Array, Mask
 from subdiff.space.discrete.discretization import Discretization
 from subdiff.space.discrete.field_space import FieldSpace
 from subdiff.space.grids.axis import Axis, along
-from subdiff.space.grids.polynomials import lagrange_basis
 from subdiff.space.grids.structured import StructuredGrid
 
 T = TypeVar("T", bound=np.generic)

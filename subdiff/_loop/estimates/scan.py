@@ -13,6 +13,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from subdiff._lagrange import lagrange_basis
 from subdiff._loop.equation.equation import Equation
 from subdiff._loop.equation.step import Step
 from subdiff._loop.equation.term import Term
@@ -20,7 +21,6 @@ from subdiff._precision import OF_PRODUCTS
 from subdiff._types import Array
 from subdiff.errors import warn_accuracy
 from subdiff.meshes.base import COMB
-from subdiff.space.grids.polynomials import lagrange_basis
 
 # Around a pulse, in spacings of the comb, data are sampled so; they are quiet if they change by
 # less than this share of it, which nothing smooth on the scale of the comb does.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from subdiff import _checks as check
 from subdiff import _data
+from subdiff._lagrange import lagrange_basis
 from subdiff._loop.equation.equation import Equation
 from subdiff._loop.equation.step import Step, combine
 from subdiff._loop.stages.base import as_shift
@@ -46,11 +46,6 @@ def initial_field(name: str, data: object, operator: SpatialOperator) -> Array:
             return interfaces.weighted_mean(sample, np.broadcast_to(capacities, operator.shape))
         return interfaces.mean(sample)
     return sample(grid.x)
-
-
-def _through_stages(nodes: tuple[float, ...], point: float) -> list[float]:
-    """Return Lagrange's weights at a point of a step, for values at the stages alone."""
-    return [math.prod((point - b) / (a - b) for b in nodes if b != a) for a in nodes]
 
 
 class Trajectory:
@@ -151,7 +146,7 @@ class Trajectory:
         rule, times = attempt.rule, attempt.times(attempt.rule.nodes)
         rates, rate = rule.history + combine(rule.weights, z), np.zeros(self.u.shape)
         point = 1.0 if t == attempt.t_next else attempt.points(np.array(t)).item()
-        shares = _through_stages(rule.nodes, point)
+        shares = lagrange_basis(np.array(rule.nodes), np.array(point))
         for i in np.flatnonzero(shares):
             rate += shares[i] * (rates[i] - self._equation.rates(attempt.u + z[i], times[i]))
         stored, time = space.weigh(rate).real, t or times[0]  # the kernel is singular at 0

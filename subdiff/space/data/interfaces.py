@@ -11,9 +11,9 @@ from functools import partial
 
 import numpy as np
 
+from subdiff._lagrange import lagrange_basis
 from subdiff._types import Array, Coordinates
 from subdiff.space.grids.axis import Axis, along
-from subdiff.space.grids.polynomials import lagrange_basis
 
 _JUMP = 1e-10  # of the data: more than a smooth function changes within a few roundings of x
 

@@ -13,9 +13,9 @@ from functools import cached_property
 
 import numpy as np
 
+from subdiff._lagrange import lagrange_basis
 from subdiff._types import Array, Indices
 from subdiff.space.grids.axis import Axis, along
-from subdiff.space.grids.polynomials import lagrange_basis
 
 
 class Calculus:

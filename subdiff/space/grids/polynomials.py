@@ -12,9 +12,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.polynomial import legendre
 
+from subdiff._lagrange import lagrange_basis
 from subdiff._types import Array, Indices
-
-_AT_A_NODE = 1e-280  # a point that is closer counts as the node, as 1/distance could overflow
 
 
 @lru_cache
@@ -22,21 +21,6 @@ def gauss_rule(count: int) -> tuple[Array, Array]:
     """Return the Gauss-Legendre points and weights of [0, 1]."""
     points, weights = legendre.leggauss(count)
     return (points + 1) / 2, weights / 2
-
-
-def lagrange_basis(nodes: Array, points: Array) -> Array:
-    """Return the polynomial of each node at each point: (..., points, nodes)."""
-    gaps = points[..., None] - nodes[..., None, :]
-    hit = np.abs(gaps) < _AT_A_NODE
-    terms = _barycentric(nodes)[..., None, :] / np.where(hit, 1.0, gaps)
-    terms = np.where(hit.any(axis=-1, keepdims=True), hit, terms)
-    return np.asarray(terms / terms.sum(axis=-1, keepdims=True))
-
-
-def _barycentric(nodes: Array) -> Array:
-    # The factor 4 keeps the products near 1 at any degree.
-    gaps = 4 * (nodes[..., None] - nodes[..., None, :]) + np.eye(nodes.shape[-1])
-    return np.asarray(1 / gaps.prod(axis=-1))
 
 
 def _gauss_points(count: int, x: Array, weights: Array) -> Array:
