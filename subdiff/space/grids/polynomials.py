@@ -12,7 +12,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.polynomial import legendre
 
-from subdiff._lagrange import lagrange_basis
+from subdiff._lagrange import barycentric_weights, lagrange_basis
 from subdiff._types import Array, Indices
 
 
@@ -76,7 +76,7 @@ class Cells:
     @cached_property
     def node_slopes(self) -> Array:
         """The derivative of the polynomial of each node at each node."""
-        unit, shares = np.eye(self.degree + 1), _barycentric(self.nodes)
+        unit, shares = np.eye(self.degree + 1), barycentric_weights(self.nodes)
         gaps = self.nodes[:, :, None] - self.nodes[:, None] + unit
         matrix = shares[:, None] / shares[:, :, None] / gaps - unit
         return np.asarray(matrix - unit * matrix.sum(axis=2, keepdims=True))
