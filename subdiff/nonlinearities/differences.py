@@ -15,12 +15,12 @@ import numpy as np
 from subdiff import _checks as check
 from subdiff._types import Array
 
-_STEP = 1e-7  # of a value: truncation and rounding then both leave about seven digits
+STEP = 1e-7  # of a value: truncation and rounding then both leave about seven digits
 SMALL = 3e-3  # of a variable's largest magnitude: smaller values are stepped as if they were this
 _LEAST = 1e-100  # stands for the magnitude of a variable that is zero everywhere
 # A variable below the first of these may be far from its natural size, as it is when it starts from
 # rest. Where its step then changes f by less than the second share, rounding has the last word.
-_SUSPECT, _LOST = 1e-4, 1e-12
+SUSPECT, _LOST = 1e-4, 1e-12
 _TOO_FAR, _TRIES = (
     1e-4,
     12,
@@ -50,9 +50,9 @@ def _first_try(
     peak = step.item(step.argmax())
     floor = SMALL * peak + _LEAST if floor is None else floor + _LEAST
     step += floor
-    step *= _STEP
+    step *= STEP
     change = _change(f, u, value, row, step)
-    return np.divide(change, step, change), step if max(peak, floor) < _SUSPECT else None
+    return np.divide(change, step, change), step if max(peak, floor) < SUSPECT else None
 
 
 def _change(f: Function, u: Array, value: Array, row: int | None, step: Array) -> Array:
@@ -89,7 +89,7 @@ def _recover(
         return np.asarray(np.abs(values).reshape(count, -1).max(axis=1))
 
     sizes, outputs = peaks(terms), found[None] if row is None else found
-    lost, length = peaks(found * step) < _LOST * sizes, _STEP
+    lost, length = peaks(found * step) < _LOST * sizes, STEP
     outputs[lost] = 0.0
     with suppress(ArithmeticError), np.errstate(all="ignore"):
         for _ in range(_TRIES):
@@ -100,7 +100,7 @@ def _recover(
             near = lost & (shares <= _TOO_FAR)
             outputs[near], lost = change[near] / length, lost & ~near
             least = shares.min(where=lost, initial=math.inf)
-            length *= max(_STEP / least, _STEP**2) if least < math.inf else _STEP
+            length *= max(STEP / least, STEP**2) if least < math.inf else STEP
 
 
 def by_differences(f: Function, u: Array, value: Array, several: bool) -> Array:

@@ -64,10 +64,15 @@ class Calculus:
         cells = values.reshape(-1, self.axis.cells, degree, self._after)
         return np.asarray(blocks @ cells).reshape(values.shape)
 
+    def ends(self, u: Array) -> tuple[Array, Array]:
+        """Return the nodes before the points, and those after them."""
+        closed = self._closed(u)
+        return self._part(closed, None, -1), self._part(closed, 1, None)
+
     def differences(self, u: Array) -> Array:
         """Return by how much each node is exceeded by the next."""
-        closed = self._closed(u)
-        return self._part(closed, 1, None) - self._part(closed, None, -1)
+        before, after = self.ends(u)
+        return after - before
 
     def slopes(self, differences: Array) -> Array:
         """Return the derivative at the points."""
@@ -95,6 +100,8 @@ class Calculus:
 
     def node_slopes(self, u: Array) -> Array:
         """Return the derivative at the nodes; on an edge, the weighted mean of both cells."""
+        if self.axis.degree == 1 and not self.axis.periodic:
+            return self._node_slopes_of_links(self.differences(u))
         axis, moved = self.axis, np.moveaxis(self.differences(u), self._k - self._ndim, -1)
         by_cell = moved.reshape(*moved.shape[:-1], axis.cells, axis.degree)
         blocks = self._weighted_node_slopes[..., :0:-1].cumsum(axis=-1)[..., ::-1]
@@ -108,6 +115,19 @@ class Calculus:
         if axis.periodic:
             slopes[..., 0] += slopes[..., -1]
         return np.ascontiguousarray(np.moveaxis(slopes[..., : axis.size], -1, self._k - self._ndim))
+
+    def _node_slopes_of_links(self, differences: Array) -> Array:
+        before, after = self._shares_of_links
+        slopes = np.empty((*differences.shape[: differences.ndim - self._ndim], *self._shape))
+        np.multiply(differences, before, self._part(slopes, None, -1))
+        self._part(slopes, -1, None)[...] = 0.0
+        self._part(slopes, 1, None)[...] += differences * after
+        return slopes
+
+    @cached_property
+    def _shares_of_links(self) -> list[Array]:
+        """At degree 1, what a difference adds to the slopes at the nodes before and after it."""
+        return [self._laid(self._weighted_node_slopes[:, end, 1]) for end in (0, 1)]
 
     @cached_property
     def _weighted_node_slopes(self) -> Array:

@@ -74,6 +74,11 @@ class Balance:
             for name, condition in each.items()
             if isinstance(condition, Outflow | Inflow)
         ]
+        cusp = next(filter(None, (axis.cusp() for axis in self._axes)), None)
+        for axis in self._axes:
+            axis.call.cusp = cusp
+        for wall in self._walls:
+            wall.call.cusp = cusp if wall.needs_slopes else None
         functions = [
             c.function for each in conditions for c in each.values() if isinstance(c, Inflow)
         ]
@@ -133,8 +138,7 @@ class Balance:
         """Return A(u, t), at one time or at one for each field of the batch."""
         node_slopes, total = self._node_slopes(u), None
         for axis in self._axes:
-            values, *grad = axis.variables(u, node_slopes)
-            gains = axis.line.gains(axis.line.transfers(axis.flux(values, grad, t)))
+            gains = axis.line.gains(axis.line.transfers(axis.flux(u, node_slopes, t)))
             total = gains if total is None else np.add(total, gains, total)
         total = np.asarray(total)
         for (_, _, i, _), rate in self._drains.items():
@@ -148,27 +152,33 @@ class Balance:
             total *= self._frame.inverse_capacities[:, None]
         return total
 
-    def linearized(self, u: Array, t: float) -> tuple[Tangent, Array | None]:
+    def linearized(self, u: Array, times: Sequence[float]) -> list[tuple[Tangent, Array | None]]:
         """Return the derivative of `rates`, and apart from it that of the production in u.
 
-        For as long as calls confirm that the law is linear, it is one and the same exact operator.
+        There is one such pair for each field of the batch. For as long as calls confirm that the
+        law is linear, it is one and the same exact operator.
         """
-        if self._may_be_linear:
-            with suppress(Exception), np.errstate(all="ignore"):  # these values may be refused
-                self._linear = self._linear or self._differentiated(0 * u, t, linear=True)[0]
-            self._may_be_linear = self._linear is not None and self._confirms(self._linear, u, t)
+        for n, t in enumerate(times):
+            if self._may_be_linear:
+                self._may_be_linear = self._is_linear_at(u[:, n : n + 1], t)
+        found: list[tuple[Tangent, Array | None]]
         if self._may_be_linear and self._linear is not None:
-            found = self._linear, None
+            found = [(self._linear, None)] * len(times)
         else:
-            found = self._differentiated(u, t, linear=False)  # type: ignore[assignment]
-        if moving := self._immobile.intersection(i for _, _, i, _ in found[0].fluxes):
+            found = self._differentiated(u, times, linear=False)
+        if moving := self._immobile.intersection(i for _, _, i, _ in found[0][0].fluxes):
             which = f"the species {self.data.species[min(moving)]!r}" if self._names else "u"
             raise ArgumentError(
                 f"boundary was left out for {which}, which seemed to have no flux and so to need "
-                f"none; but at t={t:.6g} it has one. Give its condition, such as Dirichlet(0), or "
-                "Neumann(0) for a wall."
+                f"none; but at t={times[0]:.6g} it has one. Give its condition, such as "
+                "Dirichlet(0), or Neumann(0) for a wall."
             )
         return found
+
+    def _is_linear_at(self, u: Array, t: float) -> bool:
+        with suppress(Exception), np.errstate(all="ignore"):  # these values may be refused
+            self._linear = self._linear or self._differentiated(0 * u, [t], linear=True)[0][0]
+        return self._linear is not None and self._confirms(self._linear, u, t)
 
     def _confirms(self, tangent: Tangent, u: Array, t: float) -> bool:
         """Tell whether a small change of u has the effect that an operator gives it."""
@@ -182,45 +192,46 @@ class Balance:
             return bool((errors <= _CONFIRMED * np.abs(expected).max(axis=nodes)).all())
         return False
 
-    def _differentiated(self, u: Array, t: float, linear: bool) -> tuple[Tangent, Array | None]:
-        node_slopes, fluxes, nodal = self._node_slopes(u), Terms(), dict(self._drains)
+    def _differentiated(
+        self, u: Array, times: Sequence[float], linear: bool
+    ) -> list[tuple[Tangent, Array | None]]:
+        node_slopes, batch = self._node_slopes(u), range(len(times))
+        fluxes, nodal = [Terms() for _ in batch], [dict(self._drains) for _ in batch]
         for axis in self._axes:
-            found = axis.derivatives(axis.variables(u, node_slopes), t, linear)
-            fluxes |= {(axis.k, *key): values for key, values in found.items()}
+            for key, values in axis.derivatives(u, node_slopes, times, linear).items():
+                for n in batch:
+                    fluxes[n][axis.k, *key] = values[n]
         everything = np.ones((1 + len(self._axes), len(u)), bool)
         for wall in self._walls:
             columns = everything.copy()
             columns[1:] = wall.needs_slopes and len(u) > 1
-            found = derivatives(
-                lambda v, grad, wall=wall: wall.inflow(v, grad, t)[None],  # type: ignore[misc]
-                self._at_wall(wall, u, node_slopes),
-                self._grid,
-                columns,
-                linear,
-            )
+            variables = self._at_wall(wall, u, node_slopes)
+            found = wall.derivatives(variables, times, self._grid, columns, linear)
             for (slot, _, j), values in found.items():
-                self._on_side(nodal, wall.side, (slot, wall.species, j), values)
-        rates = None
-        if self._production:
-            rates = np.zeros((len(u), len(u), *self._grid.shape))
-            variables, function = self._at_nodes(u, node_slopes), partial(self._production, t=t)
-            for (slot, i, j), values in derivatives(
-                function, variables, self._grid, everything, False
-            ).items():
-                if slot:
-                    nodal[INSIDE, slot, i, j] = values
-                else:
-                    rates[i, j] = values
-            if self._frame.inverse_capacities is not None:
-                rates *= self._frame.inverse_capacities[:, None]
-        return Tangent(self._frame, fluxes, nodal), rates
+                for n in batch:
+                    self._on_side(nodal[n], wall.side, (slot, wall.species, j), values[n])
+        if not self._production:
+            return [(Tangent(self._frame, fluxes[n], nodal[n]), None) for n in batch]
+        rates = np.zeros((len(times), len(u), len(u), *self._grid.shape))
+        variables, function = self._at_nodes(u, node_slopes), partial(self._production, t=times)
+        found = derivatives(function, variables, self._grid, everything, False)
+        for (slot, i, j), values in found.items():
+            if not slot:
+                rates[:, i, j] = values
+            for n in batch if slot else ():
+                nodal[n][INSIDE, slot, i, j] = values[n]
+        if self._frame.inverse_capacities is not None:
+            rates *= self._frame.inverse_capacities[:, None]
+        return [(Tangent(self._frame, fluxes[n], nodal[n]), rates[n]) for n in batch]
 
     def linear_form(self) -> Tangent | None:
         """Return the operator that the law is, if it seems linear."""
         if not (self._may_be_linear and all(axis.seems_linear() for axis in self._axes)):
             return None
         zero = np.zeros((len(self._sides), 1, *self._grid.shape))
-        return None if self.rates(zero, 0.0).any() else self._differentiated(zero, 0.0, True)[0]
+        return (
+            None if self.rates(zero, 0.0).any() else self._differentiated(zero, [0.0], True)[0][0]
+        )
 
     def outflows(self, key: str, u: Array, t: float) -> list[float]:
         """Return the flux of each species out through a side."""
@@ -230,8 +241,7 @@ class Balance:
             for side in (sides[name] for name in side_names(self._grid, key, "side")):
                 if isinstance(side.condition, Dirichlet):
                     axis = self._axes[side.axis]
-                    values, *grad = axis.variables(u, node_slopes)
-                    rates = axis.line.outflow(axis.flux(values, grad, t)[i, 0], side.upper)
+                    rates = axis.line.outflow(axis.flux(u, node_slopes, t)[i, 0], side.upper)
                 else:
                     rates = side.coefficient * u[i, 0][side.index] - side.value(t)
                     for wall in (wall for wall in self._walls if wall.side is side):

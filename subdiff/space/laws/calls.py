@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -25,6 +25,19 @@ Law: TypeAlias = Callable[[Array, Sequence[Array], Coordinates, float], Values]
 Times: TypeAlias = float | Sequence[float]
 
 _UNDERSHOOT = 0.02  # of the largest value: so far below zero, u is taken for zero if it must be
+_OF_CUSP = 1e-3  # of its width
+
+
+class Cusp(NamedTuple):
+    """A function is taken to be linear in one species between 0 and ``end``; see cusps.py."""
+
+    species: int
+    end: float
+
+    @property
+    def least_step(self) -> float:
+        """That of a difference, which is clear of rounding and yet stays on the bridge."""
+        return _OF_CUSP * abs(self.end)
 
 
 class Call:
@@ -37,6 +50,7 @@ class Call:
         self.shape = np.broadcast_shapes(*(c.shape for c in x))
         self._lead = (species,) if species else ()
         self.reads_x = may_read(function, 2)
+        self.cusp: Cusp | None = None
         self._interfaces = self._both_sides = Interfaces((), (), x)
 
     def take_sides(self, interfaces: Interfaces) -> None:
@@ -66,6 +80,11 @@ class Call:
         """Return the values at any points, of the shape that the fields have."""
         times = t if isinstance(t, Sequence) else (t,)
         count, batch, first, *rest = u.shape
+        if batch == 1:
+            given, *slopes = (
+                check.locked(a.reshape(*self._lead, first, *rest)) for a in (u, *grad)
+            )
+            return self._checked(given, slopes, x, times[0], (first, *rest)).reshape(u.shape)
         batch //= len(times)
         if batch > 1:
             x = tuple(np.concatenate([c] * batch) if len(c) > 1 else c for c in x)
@@ -87,12 +106,43 @@ class Call:
             found[k] = self._checked(given, slopes, x, time, shape)
         return found.reshape(len(times), count, batch, -1).transpose(1, 2, 0, 3).reshape(u.shape)
 
+    def in_a_row(self, rows: Sequence[Array], x: Sequence[Array], t: float) -> Array:
+        """Return the values at scattered points, given u and each slope with a row for a species.
+
+        Where the function is undefined for a negative u, it is taken at zero.
+        """
+        shape = (len(x[0]), *[1] * (len(x) - 1))
+        u, *grad = (check.locked(a.reshape(self._lead + shape)) for a in rows)
+        points = tuple(c.reshape(shape) for c in x)
+        values = self._checked(u, grad, points, t, shape)
+        flat = values.ravel()
+        if not flat.dot(flat) < math.inf:
+            values = self._checked(check.locked(np.maximum(u, 0.0)), grad, points, t, shape)
+        return values.reshape(rows[0].shape)
+
     def of_rows(self, rows: Array, t: float) -> Array:
         """Return `at` our points, for the rows of u and of each slope in one array."""
         u, *grad = rows.reshape(1 + len(self.x), -1, *rows.shape[1:])
         return self.at(u, grad, t, self.x)
 
     def _checked(
+        self, given: Array, slopes: list[Array], x: Coordinates, t: float, shape: Shape
+    ) -> Array:
+        if self.cusp is None:
+            return self._as_given(given, slopes, x, t, shape)
+        row = self.cusp.species if self._lead else slice(None)
+        shares = given[row] / self.cusp.end
+        inside = (shares > 0) & (shares < 1)
+        if not inside.any():
+            return self._as_given(given, slopes, x, t, shape)
+        far, near = given.copy(), given.copy()
+        far[row][inside] = self.cusp.end
+        near[row][inside] = 0.0
+        values = np.array(self._as_given(check.locked(far), slopes, x, t, shape))
+        at_zero = self._as_given(check.locked(near), slopes, x, t, shape)
+        return np.where(inside, at_zero + shares * (values - at_zero), values)
+
+    def _as_given(
         self, given: Array, slopes: list[Array], x: Coordinates, t: float, shape: Shape
     ) -> Array:
         try:

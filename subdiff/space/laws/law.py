@@ -123,18 +123,32 @@ class ConservationLaw(NonlinearOperator):
     def _batch(self, u: Array) -> Array:
         return u.reshape(-1, 1, *self.grid.shape)
 
+    def _stack(self, fields: Array) -> Array:
+        return fields.reshape(len(fields), -1, *self.grid.shape).swapaxes(0, 1)
+
     def evaluate(self, u: Array, t: float) -> Array:
         return self._balance.rates(self._batch(u), t).reshape(u.shape)
 
     def evaluate_each(self, fields: Array, times: Sequence[float]) -> Array:
         if fields.size > _AT_ONCE or type(self).evaluate is not ConservationLaw.evaluate:
             return super().evaluate_each(fields, times)
-        stack = fields.reshape(len(fields), -1, *self.grid.shape).swapaxes(0, 1)
-        return self._balance.rates(stack, times).swapaxes(0, 1).reshape(fields.shape)
+        return self._balance.rates(self._stack(fields), times).swapaxes(0, 1).reshape(fields.shape)
 
     def linearize(self, u: Array, t: float) -> Matrix | Linearization:
-        tangent, rates = self._balance.linearized(self._batch(u), t)
-        return Linearization(tangent, rates if rates is None or self.species else rates[0, 0])
+        return self._linearized(self._batch(u), [t])[0]
+
+    def linearize_each(
+        self, fields: Array, times: Sequence[float]
+    ) -> Sequence[Matrix | Linearization]:
+        if fields.size > _AT_ONCE or type(self).linearize is not ConservationLaw.linearize:
+            return super().linearize_each(fields, times)
+        return self._linearized(self._stack(fields), times)
+
+    def _linearized(self, u: Array, times: Sequence[float]) -> list[Linearization]:
+        return [
+            Linearization(tangent, rates if rates is None or self.species else rates[0, 0])
+            for tangent, rates in self._balance.linearized(u, times)
+        ]
 
     def depends_on_time(self) -> bool:
         if self.autonomous is not None:

@@ -14,19 +14,21 @@ import numpy as np
 
 from subdiff._probing import LONG_STEP, TRIAL_VALUES, dependence, seems_linear
 from subdiff._types import Array, Coordinates, Mask, Shape
-from subdiff.nonlinearities.differences import SMALL, slopes
+from subdiff.nonlinearities.differences import SMALL, STEP, SUSPECT, slopes
 from subdiff.space.data.interfaces import Interfaces, inner_edges
 from subdiff.space.grids.axis import along, compact
 from subdiff.space.grids.calculus import Calculus
 from subdiff.space.grids.structured import StructuredGrid, degree_of
-from subdiff.space.laws.calls import Call, Law, Times
-from subdiff.space.laws.upwind import carried_species, fitted_flux
+from subdiff.space.laws.calls import Call, Cusp, Law, Times
+from subdiff.space.laws.cusps import find_cusp
+from subdiff.space.laws.links import AT_ONCE, LinkFlux
+from subdiff.space.laws.profiles import Links, Role
 
 Pointwise = Callable[[Array, Sequence[Array]], Array]
 Derivatives = dict[tuple[int, int, int], Array]
-"""Those that are not zero, by (slot, i, j)."""
+"""Those that are not zero, by (slot, i, j), with an axis for the batch."""
 
-_NUDGE = 1e-6  # of u: by so much two nodes are moved apart, to see whether a flow would carry it
+_NUDGE = 1e-6  # of u: by so much it is moved, to see whether a flow would carry it
 
 
 def with_interfaces(call: Call, grid: StructuredGrid, but: int | None) -> Call:
@@ -66,18 +68,37 @@ class AxisFlux:
         return seems_linear(partial(self.call.of_rows, t=0.0), self._trial_shape)
 
     @cached_property
-    def _fitted(self) -> list[int]:
-        """The species whose flux is fitted. Either way the user's flux is discretized."""
-        if degree_of(self._grid) > 1:
-            return []
+    def roles(self) -> list[Role]:
+        """What drives each species. Whatever is found, the user's flux is discretized."""
+        values_of, slopes_of = self.depends[:, 0], self.depends[:, 1 + self.k]
         if self._count == 1:
-            return [0]
-        # A species may diffuse through another: one that it drives in turn, as in an equation of
-        # fourth order, or one with no flux, such as a pressure head. Fitting would take that for
-        # a flow with no diffusion, and fall to the first order.
-        slopes_of, still = self.depends[:, 1 + self.k], ~self.depends.any(axis=(1, 2))
-        partners = (slopes_of & (slopes_of.T | still)).any(axis=1) & ~slopes_of.diagonal()
-        return np.flatnonzero(~partners).tolist()
+            return [Role(0, 0, bool(slopes_of[0, 0]))]
+        roles, still = [], ~self.depends.any(axis=(1, 2))
+        for i in range(self._count):
+            # A species may move by another that has no flux, such as a head or a concentration.
+            potentials = slopes_of[i] & still
+            if not (slopes_of[i].any() or values_of[i, i]):
+                potentials = values_of[i] & still
+            if not slopes_of[i, i] and potentials.sum() == 1:
+                j = int(potentials.argmax())
+                roles.append(Role(i, j, bool(slopes_of[i, j])))
+            # Or by one that it drives in turn, as in an equation of fourth order. Fitting would
+            # take that for a flow with no diffusion, and fall to the first order.
+            elif slopes_of[i, i] or not (slopes_of[i] & (slopes_of[:, i] | still)).any():
+                roles.append(Role(i, i, bool(slopes_of[i, i])))
+        return roles
+
+    @cached_property
+    def _link_flux(self) -> LinkFlux | None:
+        if degree_of(self._grid) > 1 or not self.roles:
+            return None
+        return LinkFlux(self.call, self.k, self.roles)
+
+    def cusp(self) -> Cusp | None:
+        """Return the first that the flow along this axis has."""
+        lengths = 2 * self._half_lengths
+        found = (find_cusp(self.call, self.k, r, self._count, lengths) for r in self.roles)
+        return next(filter(None, found), None)
 
     def variables(self, u: Array, node_slopes: Callable[[int], Array]) -> list[Array]:
         """Return u and its slopes at the points."""
@@ -88,23 +109,78 @@ class AxisFlux:
         )
         return [line.values(u, differences), *slopes]
 
-    def flux(self, u: Array, grad: Sequence[Array], t: Times) -> Array:
-        """Return the numerical flux."""
-        return fitted_flux(self.call, u, grad, t, self.k, self._half_lengths, self._fitted)
+    def _links(self, u: Array, node_slopes: Callable[[int], Array]) -> Links:
+        line = self.line
+        lower, upper = line.ends(u)
+        slopes = [
+            line.slopes(upper - lower) if m == self.k else line.values(node_slopes(m))
+            for m in range(len(self._grid.shape))
+        ]
+        return Links(lower, upper, slopes)
 
-    def derivatives(self, variables: list[Array], t: float, linear: bool) -> Derivatives:
-        """Return those of the numerical flux."""
-        fitted = self._fitted
-        if fitted and not linear:  # most fluxes carry nothing, and then need a quarter of the calls
-            u, *grad = variables
-            sizes = np.abs(u).max(axis=tuple(range(1, u.ndim)), keepdims=True)
-            grad[self.k] = grad[self.k] + _NUDGE * np.where(sizes, sizes, 1) / self._half_lengths
-            fitted = carried_species(self.call, u, grad, t, self.k, self._half_lengths, fitted)
-        flux = partial(
-            fitted_flux, self.call, t=t, k=self.k, half_lengths=self._half_lengths, species=fitted
-        )
-        columns = np.ones((len(variables), self._count), bool)
-        return derivatives(flux, variables, self._grid, columns, linear)
+    def flux(self, u: Array, node_slopes: Callable[[int], Array], t: Times) -> Array:
+        """Return the numerical flux at the points."""
+        if self._link_flux is not None:
+            return self._link_flux(self._links(u, node_slopes), t)
+        values, *grad = self.variables(u, node_slopes)
+        return self.call(values, grad, t)
+
+    def derivatives(
+        self, u: Array, node_slopes: Callable[[int], Array], t: Times, linear: bool
+    ) -> Derivatives:
+        """Return those of the numerical flux, in u and its slopes at the points."""
+        link_flux, columns = self._link_flux, np.ones((1 + len(self.call.x), self._count), bool)
+        sizes = np.abs(u).max(axis=tuple(range(1, u.ndim)), keepdims=True)
+        if link_flux is None or (link_flux.plain and not linear):
+            variables = self.variables(u, node_slopes)
+            nudged = variables[0] + _NUDGE * np.where(sizes, sizes, 1)
+            if link_flux is None or not link_flux.carries(nudged, variables[1:], t):
+                return derivatives(partial(self.call, t=t), variables, self._grid, columns, linear)
+        if not linear and (self.call.cusp or sizes.min() > SUSPECT):
+            return self._by_nodes(link_flux, self._links(u, node_slopes), sizes, t)
+
+        def flux(middle: Array, grad: Sequence[Array]) -> Array:
+            half = self._half_lengths * grad[self.k]
+            return link_flux(Links(middle - half, middle + half, grad), t, linear)
+
+        return derivatives(flux, self.variables(u, node_slopes), self._grid, columns, linear)
+
+    def _by_nodes(self, link_flux: LinkFlux, links: Links, sizes: Array, t: Times) -> Derivatives:
+        """Do `derivatives` by moving one end at a time."""
+        floors, half = STEP * SMALL * np.where(sizes, sizes, 1), self._half_lengths
+        if cusp := self.call.cusp:
+            floors[cusp.species] = cusp.least_step
+        given = [links.lower, links.upper, *links.grad]
+        slots = [slot for slot in range(len(given)) if slot != 2 + self.k]
+        moves = [(slot, j) for j in range(self._count) for slot in slots]
+        variants = np.repeat(np.array(given)[:, :, None], 1 + len(moves), axis=2)
+        steps = []
+        for n, (slot, j) in enumerate(moves, 1):
+            values = given[slot][j]
+            floor = floors[j] if slot < 2 else floors[j] / half + STEP * np.abs(values).max()
+            variants[slot, j, n] += away_from_zero(values, floor)
+            steps.append(variants[slot, j, n] - values)
+        variants[2 + self.k] = self.line.slopes(variants[1] - variants[0])
+        if variants[0].size <= AT_ONCE:
+            lower, upper, *grad = variants.reshape(len(given), self._count, -1, *self.call.shape)
+            fluxes = link_flux(Links(lower, upper, grad), t).reshape(variants.shape[1:])
+        else:
+            each = np.moveaxis(variants, 2, 0)
+            fluxes = np.stack([link_flux(Links(v[0], v[1], list(v[2:])), t) for v in each], axis=1)
+        changes = (fluxes[:, 1:] - fluxes[:, :1]) / np.array(steps)
+        changes[~np.isfinite(changes)] = 0.0
+        found = {}
+        for i, j in np.ndindex(self._count, self._count):
+            first, last, *across = changes[i, j * len(slots) : (j + 1) * len(slots)]
+            found[0, i, j] = first + last
+            found[1 + self.k, i, j] = (last - first) * half
+            found |= {(slot - 1, i, j): d for slot, d in zip(slots[2:], across, strict=True)}
+        return {key: values for key, values in found.items() if values.any()}
+
+
+def away_from_zero(values: Array, least: Array | float) -> Array:
+    """Return the steps of a difference that does not cross zero, where kinks tend to be."""
+    return STEP * values + np.where(values < 0, -least, least)
 
 
 def derivatives(
@@ -128,7 +204,7 @@ def derivatives(
             column = (of_rows(far) - value) / LONG_STEP
         else:
             column = slopes(of_rows, stacked, value, slot * count + j, floors[slot, j])
-        for i, entry in enumerate(column[:, 0]):
+        for i, entry in enumerate(column):
             if entry.any():
                 found[slot, i, j] = _collapsed(entry) if linear else entry
     return found

@@ -23,6 +23,7 @@ from subdiff.space.data.boundary import (
 )
 from subdiff.space.grids.structured import StructuredGrid
 from subdiff.space.laws.calls import Call, Law, Times
+from subdiff.space.laws.transport import Derivatives, away_from_zero, derivatives
 from subdiff.table import Table, labelled_values
 
 
@@ -131,6 +132,23 @@ class Wall:
         for slopes in level:
             slopes[self.species] = 0.0
         return np.asarray(self.call(u, level, t)[self.species] * (-1 if self.side.upper else 1))
+
+    def derivatives(
+        self, variables: list[Array], t: Times, grid: StructuredGrid, columns: Array, linear: bool
+    ) -> Derivatives:
+        """Return those of the `inflow`, as of a single species."""
+
+        def inflow(u: Array, grad: Sequence[Array]) -> Array:
+            return self.inflow(u, grad, t)[None]
+
+        found = derivatives(inflow, variables, grid, columns, linear)
+        if (cusp := self.call.cusp) and not linear:
+            u, *grad = variables
+            moved = u.copy()
+            moved[cusp.species] += away_from_zero(u[cusp.species], cusp.least_step)
+            steps = (moved - u)[cusp.species]
+            found[0, 0, cusp.species] = (inflow(moved, grad) - inflow(u, grad))[0] / steps
+        return found
 
 
 def _inflow(

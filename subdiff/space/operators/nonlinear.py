@@ -54,6 +54,12 @@ class NonlinearOperator(SpatialOperator):
         """Return `evaluate` for a stack of fields. Override this where one pass is faster."""
         return np.array([self.evaluate(u, t) for u, t in zip(fields, times, strict=True)])
 
+    def linearize_each(
+        self, fields: Array, times: Sequence[float]
+    ) -> Sequence[Matrix | Linearization]:
+        """Return `linearize` for a stack of fields. Override this where one pass is faster."""
+        return [self.linearize(u, t) for u, t in zip(fields, times, strict=True)]
+
     def depends_on_time(self) -> bool:
         """Tell whether A may depend on t, so that a run must search it for pulses."""
         return True
