@@ -24,8 +24,9 @@ from subdiff.solvers.base import (
     in_complex_form,
     shift_table,
 )
-from subdiff.solvers.direct import SINGULAR, row_scales
+from subdiff.solvers.direct import SINGULAR
 from subdiff.solvers.reuse import ReusedLU
+from subdiff.solvers.scaling import row_scales
 from subdiff.space.grids.domain import Domain
 from subdiff.space.operators.base import SpatialOperator
 from subdiff.space.operators.nonlinear import NonlinearOperator

@@ -23,6 +23,7 @@ from subdiff.solvers.base import (
     require_matrix,
 )
 from subdiff.solvers.direct import SINGULAR
+from subdiff.solvers.scaling import row_scales
 from subdiff.space.discrete.discretization import DiscreteOperator
 from subdiff.space.discrete.structure import is_banded
 from subdiff.space.grids.structured import degree_of
@@ -32,7 +33,7 @@ _ROUTINES: dict[str, tuple[Callable[..., Any], ...]] = {
     "f": (lapack.dgtsv, lapack.dgbtrf, lapack.dgbtrs),
     "c": (lapack.zgtsv, lapack.zgbtrf, lapack.zgbtrs),
 }
-_SAMPLED, _MOST_DOUBLINGS = 16, 500  # nodes that tell the size of a row; the range of its factor
+_SAMPLED = 16  # nodes that tell the size of a row
 _ROUNDING = 4e-16  # of elimination, times the condition of the matrix
 
 
@@ -141,7 +142,8 @@ class _Bands:
                 both = scales[:, i] * free[:, i] * free[:, j]
                 bands[:, :, j, 2 * width + i - j] -= jacobian[i, j] * both
         if s > 1:
-            units = _row_units(bands, like.scales)
+            sizes = np.ones(s) if like.scales is None else like.scales
+            units = row_scales(_between_species(bands), sizes)
             bands *= units[(np.arange(s)[:, None] + np.arange(-2 * width, width + 1)) % s]
             scales = scales * units
         factors, pivots, failed = gbtrf(
@@ -160,16 +162,11 @@ class _Bands:
         return solve
 
 
-def _row_units(bands: Vector, sizes: Array | None) -> Array:
-    """Return factors that make the equations of all species alike, whatever their units.
-
-    Otherwise those with the largest numbers would be taken for the best pivots.
-    """
+def _between_species(bands: Vector) -> Array:
+    """Return the largest entry by which each species acts on each, at a sample of the nodes."""
     _, nodes, s, length = bands.shape
-    width = length // 3
+    width, columns = length // 3, np.arange(s)[:, None]
     some = np.abs(bands[0, 1 - (nodes < 3) :: nodes // _SAMPLED + 1]).max(axis=0)
-    terms = some * (1.0 if sizes is None else sizes[:, None] / sizes.max())
-    largest = np.zeros(s)
-    np.maximum.at(largest, (np.arange(s)[:, None] + np.arange(-2 * width, width + 1)) % s, terms)
-    # Powers of 2 change no digits.
-    return np.asarray(np.ldexp(1.0, -np.frexp(largest)[1].clip(-_MOST_DOUBLINGS, _MOST_DOUBLINGS)))
+    largest = np.zeros((s, s))
+    np.maximum.at(largest, ((columns + np.arange(-2 * width, width + 1)) % s, columns), some)
+    return largest

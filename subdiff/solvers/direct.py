@@ -15,26 +15,27 @@ from subdiff._types import Array, Vector
 from subdiff.errors import RunTooLargeError
 from subdiff.failures import ConvergenceError
 from subdiff.solvers.base import LinearSolver, ShiftedSystem, require_matrix
+from subdiff.solvers.scaling import row_scales, units_of
 from subdiff.space.operators.base import SpatialOperator
 
 _PIVOT = 0.01  # a diagonal entry that is this share of its column's largest is pivot enough
 _PANEL = 4  # columns at a time: on grids a third faster than the default
 _SAME_SHIFT = 1e-12  # the relative difference that rounding leaves between equal steps
 _FLOOR = 1e-20  # of a right side: keeps a solve clear of the slow subnormal numbers
-_UNLIKE, _LEAST_UNIT = 1e-6, 1e-100  # of the largest species: a far smaller one; the least unit
-_MOST_DOUBLINGS = 500  # of the factor of a row, which then keeps clear of overflow
+_UNLIKE = 1e-6  # of the largest species: one so small would mislead pivoting
 SINGULAR = "the linear system is singular. Use shorter steps."
 
 
 def factorize(system: ShiftedSystem, single: bool = False) -> Callable[[Vector], Vector]:
     """Return the inverse of a system as a function of fields; in ``single`` precision, if asked."""
     system.count(factorizations=1)
-    matrix: Any = sparse.csc_array(system.matrix().T)
-    if (units := _units(system)) is not None:
-        matrix.data *= units[matrix.indices]
-    if single:  # with rows of size 1, it fits whatever the user's units are
-        rows = 1 / np.abs(matrix.diagonal())
-        matrix.data *= np.repeat(rows, np.diff(matrix.indptr))
+    matrix: Any = system.matrix()
+    sizes = _sizes(system)
+    # The transpose is factorised, so that it is the units of the unknowns that choose the pivots.
+    units, rows = units_of(sizes), row_scales(matrix, sizes)
+    matrix.data *= rows[matrix.indices] * units.repeat(np.diff(matrix.indptr))
+    matrix = sparse.csc_array(matrix.T)
+    if single:
         matrix = matrix.astype(np.complex64 if matrix.dtype.kind == "c" else np.float32)
     try:
         # The pattern is symmetric and the diagonal strong: this halves the fill of the default.
@@ -60,35 +61,27 @@ def factorize(system: ShiftedSystem, single: bool = False) -> Callable[[Vector],
     kind = matrix.dtype
 
     def solve(rhs: Vector) -> Vector:
+        scaled = rhs.ravel() * rows
         if single:
-            scaled = rhs.ravel() * rows
             size = np.abs(scaled.view(float)).max() or np.float64(1)
             z = factors.solve((scaled / size + _FLOOR).astype(kind), "T")
             z = np.multiply(z, size, dtype=rhs.dtype)
         else:
-            z = factors.solve(rhs.ravel(), "T")
-        return np.asarray(z if units is None else z * units).reshape(rhs.shape)
+            z = factors.solve(scaled, "T")
+        return np.asarray(z * units).reshape(rhs.shape)
 
     return solve
 
 
-def _units(system: ShiftedSystem) -> Array | None:
-    """Return units for the unknowns, if species differ so much that it would mislead pivoting."""
+def _sizes(system: ShiftedSystem) -> Array:
+    """Return the size of each unknown.
+
+    Species of like sizes count as equal, so that the factors do not depend on when they are made.
+    """
     sizes = system.scales
     if sizes is None or not 0 < sizes.min() < _UNLIKE * sizes.max():
-        return None
-    units = np.maximum(sizes / sizes.max(), _LEAST_UNIT)
-    return np.repeat(units, math.prod(system.operator.grid.shape))
-
-
-def row_scales(matrix: Any, sizes: Array) -> Array:
-    """Return factors that make all equations alike, for unknowns of these sizes.
-
-    Otherwise those in the smallest units would be taken for the best pivots. The factors are powers
-    of 2, which change no digits.
-    """
-    terms = abs(matrix) @ np.maximum(sizes / sizes.max(), _LEAST_UNIT)
-    return np.asarray(np.ldexp(1.0, -np.frexp(terms)[1].clip(-_MOST_DOUBLINGS, _MOST_DOUBLINGS)))
+        return np.ones(math.prod(system.operator.shape))
+    return sizes.repeat(math.prod(system.operator.grid.shape))
 
 
 def same_matrix(system: ShiftedSystem, other: ShiftedSystem) -> bool:

@@ -10,9 +10,9 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from subdiff._types import Vector
 from subdiff.solvers.base import ShiftedSystem
+from subdiff.solvers.scaling import units_of
 
 _ROUNDING = 2e-15  # of the solution: no residual can be made smaller
-_LEAST_UNIT = 1e-100  # of the largest species, so that squares of the others do not overflow
 # A plain iteration goes on at rates up to the second; none below the first is believed.
 _BEST_RATE, _SLOWEST_RATE = 0.1, 0.25
 _BASIS_BYTES, _LEAST_BASIS = 4e8, 10  # for the vectors that GMRES keeps
@@ -37,7 +37,7 @@ def iterate(
     # Species may differ by many decades: measure each against its own size.
     sizes = np.maximum(sizes, np.abs(first).reshape(len(sizes), -1).max(axis=1))
     units = np.where(sizes > 0, sizes, sizes.max() or 1.0).reshape(-1, *[1] * (first.ndim - 1))
-    units = np.maximum(units / units.max(), _LEAST_UNIT)
+    units = units_of(units)
     z = _iterate(system, lambda z: product(units * z) / units, first / units, budget, margin)
     return None if z is None else units * z
 

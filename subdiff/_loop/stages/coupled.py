@@ -22,7 +22,8 @@ from subdiff._precision import OF_PRODUCTS
 from subdiff._types import Array
 from subdiff.failures import ConvergenceError
 from subdiff.solvers.base import ShiftedSystem
-from subdiff.solvers.direct import SINGULAR, row_scales
+from subdiff.solvers.direct import SINGULAR
+from subdiff.solvers.scaling import row_scales
 
 DENSE = 320  # unknowns of all stages together, up to which this beats their decoupling
 _LEAST_OF_MEAN = 0.85  # the least modulus of the eigenvalues of W, over their geometric mean
