@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
-import attrs
 import numpy as np
 
 from subdiff._checks import TINY
+from subdiff._precision import EPS
 from subdiff._types import Array, Vector
 from subdiff.solvers.base import (
     BatchInverse,
@@ -20,11 +19,10 @@ from subdiff.solvers.base import (
     shift_table,
 )
 from subdiff.solvers.direct import factorize
+from subdiff.solvers.renewal import Upkeep, jacobian_note, noted_system
 from subdiff.space.discrete.discretization import DiscreteOperator
 from subdiff.space.discrete.neighbours import neighbour_max
 
-_RENEWAL_COST = 25.0  # solves that take as long as a factorisation
-_FRESH_SWEEPS = 3.0  # that a step takes with new factors; more are put down to their age
 _DIGITS = math.log(1e7)  # that the iteration of a step has to gain
 _FEW_SYSTEMS = 4  # as up to degree 8
 _FAR = 0.9  # a rate at which factors are of no use
@@ -33,17 +31,12 @@ _ROUNDING, _DOUBLE = 1e-12, 5e-17
 # Old factors are only a preconditioner. Single precision errs by the first of these times the
 # condition, will do up to the second, and saves a quarter from so many unknowns on.
 _SINGLE, _ENOUGH, _SINGLE_PAYS = 1e-7, 1e-2, 4000
-# Notes: the shifts, the Jacobian and the error of the factors; sweeps wasted, and not yet judged.
-_SHIFTS, _JACOBIAN, _ERROR, _WASTE = (
-    f"kept factors/{name}" for name in ("shifts", "jacobian", "error", "waste")
-)
+_NAME = "kept factors"
+_SHIFTS, _JACOBIAN, _ERROR = (f"{_NAME}/{note}" for note in ("shifts", "jacobian", "error"))
 
 
 class KeptFactors:
-    """Renews the factors once the sweeps that their age has cost would have paid for new ones.
-
-    The rule counts sweeps, not seconds, and its state is noted for checkpoints, so runs repeat.
-    """
+    """Keeps the factors until their `Upkeep` is due, as the drift of the systems foretells."""
 
     def __init__(self) -> None:
         self._factors: list[Callable[[Vector], Vector]] = []
@@ -57,26 +50,26 @@ class KeptFactors:
         of_step = len({system.stage for system in systems}) == len(systems)
         # The eigenvectors of many stages magnify any difference between their errors.
         strict = of_step and len(systems) > _FEW_SYSTEMS
-        moved = (
-            _ERROR in notes and strict and not np.array_equal(notes[_SHIFTS].view(complex), shifts)
-        )
-        if (
-            moved
-            or _ERROR not in notes
-            or (of_step and _worn_out(first, self._rate(first, shifts)))
-        ):
+        upkeep = Upkeep(first, _NAME)
+        rate = self._rate(first, shifts) if _ERROR in notes else math.inf
+        if strict and rate < math.inf and not np.array_equal(notes[_SHIFTS].view(complex), shifts):
+            rate = math.inf
+        if upkeep.is_due(_sweeps(rate) if of_step else 0.0):
             # Where steps repeat, exact factors spare the iteration altogether.
-            moved = not strict and _WASTE in notes and self._rate(first, shifts) > _ENOUGH
-            notes[_ERROR] = np.array(_rounding(first, shifts, moved), float)
-            notes[_SHIFTS], notes[_WASTE] = shifts.view(float), np.zeros(2)
-            notes[_JACOBIAN] = np.array([] if first.jacobian is None else first.jacobian)
+            rough = not strict and _ENOUGH < rate < math.inf
+            notes[_ERROR] = np.array(_rounding(first, shifts, rough), float)
+            notes[_SHIFTS], notes[_JACOBIAN] = shifts.view(float), jacobian_note(first)
             self._factors = []
-        kept, waste = notes[_SHIFTS].view(complex), notes[_WASTE]
+            upkeep.renew()
+        if of_step:
+            upkeep.begin_use()
+        kept = notes[_SHIFTS].view(complex)
         rounding, single = notes[_ERROR].tolist()
         if not self._factors:
             self._transport = first.discretization
             self._factors = [
-                factorize(_system(first, row, notes[_JACOBIAN]), bool(single)) for row in kept
+                factorize(noted_system(first, row, notes[_JACOBIAN]), bool(single))
+                for row in (row if row.imag.any() else row.real for row in kept)
             ]
         rates = _rates(shifts, kept)
         nearest = rates.argmin(axis=1)
@@ -84,7 +77,8 @@ class KeptFactors:
         balance = 2 / (1 + np.mean(ratio(shifts, kept[nearest]), axis=1, where=shifts != 0))
 
         def solve(fields: Vector) -> Vector:
-            waste[1] += of_step
+            if of_step:
+                upkeep.spend(1)
             found = np.empty(fields.shape, complex)
             for k, (field, j) in enumerate(zip(fields, nearest, strict=True)):
                 factors = self._factors[j]
@@ -135,14 +129,12 @@ def _rounding(system: ShiftedSystem, shifts: Vector, rough: bool) -> tuple[float
     return max(_ROUNDING, _DOUBLE * transport.mean_stiffness / least), False
 
 
-def _worn_out(system: ShiftedSystem, rate: float) -> bool:
-    """Add the latest sweeps to the waste, and tell whether the next would be too many."""
-    waste = system.notes[_WASTE]
-    waste[:] = waste[0] + max(waste[1] - _FRESH_SWEEPS, 0.0), 0.0
+def _sweeps(rate: float) -> float:
+    """Return how many sweeps a step takes, if the plain iteration has this rate."""
     if not rate < _FAR:
-        return True
+        return math.inf
     mixed = rate / (1 + math.sqrt(1 - rate**2))  # Chebyshev's rate, which mixing comes near
-    return bool(waste[0] + _DIGITS / -math.log(max(mixed, _ROUNDING)) > _RENEWAL_COST)
+    return _DIGITS / -math.log(max(mixed, EPS))
 
 
 def _rate(system: ShiftedSystem, shifts: Vector) -> float:
@@ -161,14 +153,4 @@ def _rates(shifts: Vector, kept: Vector) -> Array:
     """Return the rate of the plain iteration for each system with each of the kept factors."""
     return np.asarray(
         (np.abs(shifts[:, None] - kept) / (np.abs(shifts[:, None] + kept) + TINY)).max(axis=2)
-    )
-
-
-def _system(like: ShiftedSystem, shifts: Vector, jacobian: Array) -> ShiftedSystem:
-    shifts = shifts if shifts.imag.any() else shifts.real
-    column: Any = shifts.reshape(-1, *[1] * len(like.operator.grid.shape))
-    return attrs.evolve(
-        like,
-        shift=shifts.item() if len(shifts) == 1 else column,
-        jacobian=jacobian if jacobian.size else None,
     )

@@ -28,24 +28,20 @@ from subdiff.solvers.base import (
 from subdiff.solvers.direct import factorize, same_matrix
 from subdiff.solvers.iteration import iterate
 from subdiff.solvers.kept_factors import KeptFactors
+from subdiff.solvers.renewal import Upkeep, jacobian_note, noted_system
 from subdiff.space.discrete.discretization import DiscreteOperator
 from subdiff.space.grids.structured import StructuredGrid, degree_of, regridded
 from subdiff.space.operators.base import SpatialOperator
 
 Preconditioner = Callable[[Vector], Vector]
 
-_RENEWAL_COST = 30  # iterations that take as long as a factorisation or a multigrid set-up
 _DRIFT = 10.0  # the factor by which the shift may move before an old preconditioner is not tried
 _BUDGET_LU, _BUDGET_MULTIGRID = 20, 400  # iterations; new factors are exact, a new hierarchy is not
 _COARSEST = 300  # unknowns that multigrid solves directly
 
 
 class _Reusing(LinearSolver):
-    """Renews the preconditioner when a solve costs more than the mean since the last renewal.
-
-    Counting the renewal into that mean makes it the cheapest moment. The rule counts iterations,
-    not seconds, and its state is noted for checkpoints, so runs repeat exactly.
-    """
+    """Keeps a preconditioner for each stage until its `Upkeep` is due."""
 
     def check(self, operator: SpatialOperator) -> None:
         super().check(operator)
@@ -64,24 +60,25 @@ class _Reusing(LinearSolver):
     def solve(self, system: ShiftedSystem, rhs: Vector) -> Vector:
         notes, name = system.notes, f"{type(self).__name__}/{system.stage}{rhs.dtype.kind}"
         kept: list[tuple[ShiftedSystem, Preconditioner]] = system.cache(name, list)
-        spent, solves, last = notes.get(f"{name}/cost", (0.0, 0.0, 1.0))
-        for renew in (last * solves >= spent, True):
+        upkeep = Upkeep(system, name)
+        for renew in (upkeep.is_due(), True):
             if renew:
                 kept.clear()
+                upkeep.renew()
                 notes[f"{name}/shift"] = np.array(system.shift, complex).ravel().view(float)
-                notes[f"{name}/jacobian"] = np.array([] if (j := system.jacobian) is None else j)
-                spent, solves = _RENEWAL_COST, 0
+                notes[f"{name}/jacobian"] = jacobian_note(system)
             if not kept:
-                basis = _noted(system, *(notes[f"{name}/{k}"] for k in ("shift", "jacobian")))
+                shifts = notes[f"{name}/shift"].view(complex)
+                shifts = shifts if np.iscomplexobj(system.shift) else shifts.real
+                basis = noted_system(system, shifts, notes[f"{name}/jacobian"])
                 kept.append((basis, self._prepare(basis)))
             before = system.count()
             drift = np.abs(ratio(system.shift, kept[0][0].shift))
             near = np.all((drift > 1 / _DRIFT) & (drift < _DRIFT))
             z = self._attempt(system, rhs, *kept[0]) if near else None
             if z is not None:
-                last = system.count() - before
-                # The first solve is as cheap as they get, and is no reason to renew.
-                notes[f"{name}/cost"] = np.array([spent + last, solves + 1, last * bool(solves)])
+                upkeep.begin_use()
+                upkeep.spend(system.count() - before)
                 return z
             if renew:
                 break
@@ -93,16 +90,6 @@ class _Reusing(LinearSolver):
 def _margin(system: ShiftedSystem, basis: ShiftedSystem) -> float:
     """Allow for the residual understating the error, as far as the shift has fallen."""
     return min(float(np.min(np.abs(ratio(system.shift, basis.shift)))), 1.0) / 2
-
-
-def _noted(system: ShiftedSystem, shift: Array, jacobian: Array) -> ShiftedSystem:
-    shifts = shift.view(complex) if np.iscomplexobj(system.shift) else shift[::2]
-    column = (-1, *[1] * len(system.operator.grid.shape))
-    return attrs.evolve(
-        system,
-        shift=shifts.item() if len(shifts) == 1 else shifts.reshape(column),
-        jacobian=jacobian if jacobian.size else None,
-    )
 
 
 @attrs.frozen(slots=False)
