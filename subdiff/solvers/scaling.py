@@ -14,7 +14,7 @@ _MOST_DOUBLINGS = 500  # of the factor of a row, which then keeps clear of overf
 
 def units_of(sizes: Array) -> Array:
     """Return the sizes of some unknowns as shares of the largest."""
-    return np.maximum(sizes / sizes.max(), _LEAST_UNIT)
+    return np.asarray(np.maximum(sizes / sizes.max(), _LEAST_UNIT))
 
 
 def row_scales(matrix: Any, sizes: Array) -> Array:

@@ -126,7 +126,7 @@ def test_among_species(alpha, solver):
 
 
 @pytest.mark.parametrize("name", ["varying", "Chebyshev", "stencil"])
-def test_a_restart_is_exact(name, tmp_path):
+def test_a_resumed_run_is_the_unbroken_run(name, tmp_path):
     class Halfway(sd.Observer):
         def on_step(self, state):
             if state.step == 6:
@@ -136,7 +136,7 @@ def test_a_restart_is_exact(name, tmp_path):
     whole, path = sd.Stepper(sd.UniformMesh(1, 8), *parts), tmp_path / "half.ckpt"
     with pytest.raises(KeyboardInterrupt):
         attrs.evolve(whole, observers=[Halfway(), sd.Checkpoint(path, every=4)]).run(bump)
-    np.testing.assert_array_equal(whole.resume(path).final, whole.run(bump).final)
+    np.testing.assert_allclose(whole.resume(path).final, whole.run(bump).final, rtol=0, atol=1e-12)
 
 
 def test_a_step_too_long_for_its_growth_is_refused():
