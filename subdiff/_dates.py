@@ -44,6 +44,8 @@ def read_record(series: Any, unit: Duration, origin: Date | None) -> tuple[Array
     _check_values(dates, series)
     if origin is not None:
         elapsed = _seconds_since(dates, _like(dates, origin))
+    if hasattr(series, "drop_vars"):  # the dates have served, and NumPy has no time zones
+        series = series.assign_coords({series.dims[0]: elapsed / seconds})
     return elapsed / seconds, _as_numbers(series)
 
 

@@ -12,6 +12,7 @@ from subdiff import _data, _labels
 from subdiff._describe import brief
 from subdiff._types import Array, SpaceData, Values
 from subdiff.errors import ArgumentError
+from subdiff.space.data.fields import on_nodes
 from subdiff.space.operators.base import SpatialOperator
 from subdiff.table import row_keys
 
@@ -92,8 +93,7 @@ def jump_times(jumps: Jumps, t_end: float) -> Array:
 
 def jump_field(jumps: Jumps, t: float, operator: SpatialOperator) -> Array:
     """Return the sum of the jumps at exactly the time t, as a new field of an operator."""
-    grid, total = operator.grid, np.zeros(operator.shape)
+    total = np.zeros(operator.shape)
     for k in range(jumps.times.searchsorted(t, "left"), jumps.times.searchsorted(t, "right")):
-        name = f"the size of the jump at t={t:g}"
-        total += _data.sample(name, jumps.sizes[k], grid.x, grid.shape, operator.species)
+        total += on_nodes(f"the size of the jump at t={t:g}", jumps.sizes[k], operator)
     return total
