@@ -8,6 +8,7 @@ nav:
       - transport.md
       - time.md
       - systems.md
+      - linear.md
       - output.md
       - parallel.md
   - Gallery:

@@ -7,6 +7,7 @@ modules are the package's own business.
 from subdiff import analysis
 from subdiff._ivp.result import IvpSolution
 from subdiff._ivp.solve import solve_ivp
+from subdiff._linear.solve import solve_linear
 from subdiff._snapshot import Snapshot
 from subdiff._solve import solve
 from subdiff._types import Array, Coordinates, Matrix, Values, Vector
@@ -172,5 +173,6 @@ __all__ = [
     "fractional_integral",
     "solve",
     "solve_ivp",
+    "solve_linear",
     "sum_of_exponentials",
 ]

@@ -5,11 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import partial
 
-import attrs
-
 from subdiff import _checks as check
 from subdiff._search.problem import Problem
-from subdiff._search.search import Search, resumed
+from subdiff._search.search import Search, resumed, tightened
 from subdiff._tuning import tuned
 from subdiff._types import FilePath, Real, SpaceData, TimeData, Values, Whole
 from subdiff.caputo.collocation import Collocation
@@ -22,9 +20,6 @@ from subdiff.solution import Solution
 from subdiff.solvers.base import LinearSolver
 from subdiff.space.operators.base import SpatialOperator
 from subdiff.stepper import Stepper
-
-_LEAST_SPACE_RTOL = 1e-12  # two runs agree no better than that, for their rounding
-_IN_TIME, _LEAST_RTOL = 0.1, 1e-13  # of space_rtol, so that the estimate covers the whole error
 
 
 def solve(
@@ -95,8 +90,7 @@ def solve(
         t_end, rtol, atol, breakpoints, max_steps=max_steps, longest_step=longest_step
     )
     if space_rtol is not None:
-        space_rtol = check.tolerance("space_rtol", space_rtol, _LEAST_SPACE_RTOL)
-        mesh = attrs.evolve(mesh, rtol=min(mesh.rtol, max(_IN_TIME * space_rtol, _LEAST_RTOL)))
+        mesh, space_rtol = tightened(mesh, space_rtol)
     stepper = Stepper(
         mesh,
         Collocation(alpha),

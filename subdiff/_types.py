@@ -16,6 +16,9 @@ Array: TypeAlias = NDArray[np.float64]
 Vector: TypeAlias = NDArray[np.inexact]
 """A field in a linear system: real, or complex if the shift is."""
 
+Complex: TypeAlias = NDArray[np.complex128]
+"""An array of complex128."""
+
 Coordinates: TypeAlias = tuple[Array, ...]
 """One array per axis; together they broadcast to the shape of a field."""
 

@@ -162,6 +162,18 @@ def pieces(table: Table) -> tuple[Array, Array, Array]:
     return np.append(table.times[spans], table.times[-1]), starts, ends
 
 
+def sampled(table: Table, times: Array, side: Literal["left", "right"] = "right") -> Array:
+    """Return a flat row of values for each of some times that it covers; at a jump, from a side."""
+    knots, starts, ends = pieces(table)
+    k = (knots.searchsorted(times, side) - 1).clip(0, len(starts) - 1)
+    share = ((times - knots[k]) / (knots[k + 1] - knots[k]))[:, None]
+    starts, ends = (values.reshape(len(values), -1)[k] for values in (starts, ends))
+    rows = np.where(share == 1, ends, starts + share * (ends - starts))
+    if side == "right":
+        rows[times >= knots[-1]] = table.values[-1].ravel()
+    return np.asarray(rows)
+
+
 def labelled_values(table: Table) -> _labels.Labelled | None:
     """Return the values of a table with their labels, if they have any besides the times."""
     return vars(table).get("_labelled")

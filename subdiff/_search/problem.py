@@ -21,6 +21,7 @@ from subdiff._search.projected import ProjectedSource
 from subdiff._search.states import PointState
 from subdiff._types import Array, Coordinates, SpaceData, TimeData
 from subdiff.errors import ArgumentError, held_warnings
+from subdiff.jumps import Jumps
 from subdiff.meshes.base import looks
 from subdiff.nonlinearities.base import Nonlinearity
 from subdiff.nonlinearities.terms import evaluate
@@ -45,8 +46,14 @@ class Problem:
     """A stepper and its initial data; ``tuned`` suits a stepper to the size of its grid."""
 
     def __init__(
-        self, stepper: Stepper, tuned: Callable[[Stepper], Stepper], u0: object, du0: object
+        self,
+        stepper: Stepper,
+        tuned: Callable[[Stepper], Stepper],
+        u0: object,
+        du0: object,
+        jumps: Jumps | None = None,
     ) -> None:
+        self._doses = [] if jumps is None else list({id(s): s for s in jumps.sizes}.values())
         self.stepper, self._tuned, self._u0 = stepper, tuned, _data.keep("u0", u0, "x")
         needed = du0 is not None and max(stepper.caputo.species_orders()) > 1
         self._du0 = kept_velocity(du0, stepper.caputo.species_orders()) if needed else None
@@ -76,6 +83,8 @@ class Problem:
         stepper, grid = self.stepper, operator.grid
         u, t = check.locked(self.initial(grid.x).copy()), float(stepper.mesh.times[1]) / 2
         with np.errstate(all="ignore"), held_warnings():
+            for dose in self._doses:
+                self._dose(dose, grid.x)
             if self._du0 is not None:
                 self._velocity(grid.x)
             parts = stepper.nonlinearity, stepper.source, stepper.caputo.species_orders()
@@ -92,6 +101,9 @@ class Problem:
     def initial(self, x: Coordinates) -> Array:
         """Return the initial data at these points."""
         return _data.sample("u0", self._u0, x, _shape(x), self._species)
+
+    def _dose(self, size: object, x: Coordinates) -> Array:
+        return _data.sample("the size of a jump", size, x, _shape(x), self._species)
 
     def _velocity(self, x: Coordinates) -> Array:
         return _data.sample("du0", self._du0, x, _shape(x), self._species)
@@ -136,6 +148,8 @@ class Problem:
             yield from self._by_species(self.initial)
         if _data.varies(self._du0):
             yield from self._by_species(self._velocity)
+        for dose in filter(_data.varies, self._doses):
+            yield from self._by_species(partial(self._dose, dose))
         for t in self._source_times:
             yield from self._by_species(partial(self._source, t))
         if f is not None:

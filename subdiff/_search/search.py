@@ -10,13 +10,14 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
 
+from subdiff import _checks as check
 from subdiff._output import checkpoint
 from subdiff._search.invasion import ahead_of_fronts
 from subdiff._search.layout import Layout
@@ -27,10 +28,11 @@ from subdiff._search.start import Survey
 from subdiff._search.steps import Replay, sketch_mesh
 from subdiff._search.verdict import Verdict
 from subdiff._search.watch import Looks, Watch
-from subdiff._types import FilePath, Values
+from subdiff._types import FilePath, SpaceData, Values
 from subdiff.caputo.base import CaputoApproximation
 from subdiff.errors import CheckpointError, Held, held_warnings, warn_accuracy
 from subdiff.failures import StepError
+from subdiff.meshes.adaptive import AdaptiveMesh
 from subdiff.solution import Solution
 from subdiff.space.grids.structured import regridded
 from subdiff.stepper import Stepper
@@ -52,6 +54,18 @@ _PATIENCE = 2  # comparisons that may fail to halve the estimate
 # The steps of a sketch without and with a reaction, and the most if that is too fast for them.
 _SKETCH_STEPS, _SKETCH_STEPS_REACTING, _MOST_SKETCH_STEPS = 12, 48, 800
 _TRIM = 3.0  # times the tolerance: an entry that no grid was sought for is kept up to this error
+_LEAST_SPACE_RTOL = 1e-12  # two runs agree no better than that, for their rounding
+_IN_TIME, _LEAST_RTOL = 0.1, 1e-13  # of space_rtol, so that the estimate covers the whole error
+
+March: TypeAlias = "Callable[[Stepper, SpaceData, Values | None, SpaceData | None], Solution]"
+"""Solves the problem of a stepper, from the arguments of `Stepper.run`."""
+
+
+def tightened(mesh: AdaptiveMesh, space_rtol: object) -> tuple[AdaptiveMesh, float]:
+    """Return a mesh whose error in time is small beside a user's tolerance in space, and that."""
+    tolerance = check.tolerance("space_rtol", space_rtol, _LEAST_SPACE_RTOL)
+    rtol = min(mesh.rtol, max(_IN_TIME * tolerance, _LEAST_RTOL))
+    return attrs.evolve(mesh, rtol=rtol), tolerance
 
 
 def resumed(problem: Problem, path: FilePath, save_at: Values | None, tolerance: float) -> Solution:
@@ -120,7 +134,10 @@ def _promising(watch: Watch, goal: float) -> bool:
 
 
 class Search:
-    """Solves a problem on the grid that meets a tolerance; ``sketcher`` is a cheap scheme."""
+    """Solves a problem on the grid that meets a tolerance.
+
+    ``sketcher`` is a cheap scheme, and ``march`` makes each run.
+    """
 
     def __init__(
         self,
@@ -128,7 +145,9 @@ class Search:
         sketcher: CaputoApproximation,
         save_at: Values | None,
         tolerance: float,
+        march: March = Stepper.run,
     ) -> None:
+        self._march = march
         stepper, self._problem = problem.stepper, problem
         self._outputs = Outputs(stepper.observers, save_at, float(stepper.mesh.times[-1]))
         self._sketcher, self._save_at, self._tolerance = sketcher, save_at, tolerance
@@ -147,7 +166,9 @@ class Search:
             with _without_grid_warnings():
                 stepper, u0, du0 = self._problem.on(candidate.layout.grid())
                 observers = [*stepper.observers, Verdict(difference, self._outputs.times)]
-                solution = attrs.evolve(stepper, observers=observers).run(u0, self._save_at, du0)
+                solution = self._march(
+                    attrs.evolve(stepper, observers=observers), u0, self._save_at, du0
+                )
         remedy = (
             "The solution may jump there, or have a layer that cells within the limit of "
             f"{candidate.layout.most_nodes:,} nodes cannot follow. Loosen space_rtol, smooth "
@@ -190,7 +211,9 @@ class Search:
         watch = Watch(layout, stepper, looks, self._expected, noise)
         observers = [*(outputs.events if sketch else outputs.recorders), watch]
         with suppress(StepError):
-            solution = attrs.evolve(stepper, observers=observers, **changes).run(u0, save_at, du0)
+            solution = self._march(
+                attrs.evolve(stepper, observers=observers, **changes), u0, save_at, du0
+            )
         logger.debug(
             "space_rtol: %s with %s cells of degree %d has truncations of %.1e after %d steps",
             "a sketch" if sketch else "a run",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -51,6 +52,7 @@ class Watch(Observer):
     def __init__(
         self, layout: Layout, stepper: Stepper, looks: Looks, expected: Array, noise: float
     ) -> None:
+        self.looks = looks
         self._asked, self._glances, self._hopeless = looks
         self._axes = layout.grid().axes
         self._counts = [
@@ -91,28 +93,41 @@ class Watch(Observer):
         return u.reshape(-1, *(axis.size for axis in self._axes))
 
     def on_start(self, state: State) -> None:
-        self.sizes.begin(state.u)
-        self.times.append(state.t)
-        self.scales.append(self.sizes.of(state.u, state.t))
-        self.extremes.append(extremes(state.t, self._by_species(state.u), self._axes))
+        self._begin(state.t, state.u)
 
     def on_step(self, state: State) -> None:
+        self._advance(state.t, state.u, state.interpolate)
+        if self.gave_up:
+            state.stop()
+
+    def show(self, first: Array, times: Array, fields: Array) -> None:
+        """Watch a run with no steps: its fields at 0, at the times asked, and at some glances."""
+        self._begin(0.0, first)
+        for t, u in zip(times.tolist(), fields, strict=True):
+            if not self.gave_up:
+                self._advance(t, u, {t: u}.__getitem__)
+
+    def _begin(self, t: float, u: Array) -> None:
+        self.sizes.begin(u)
+        self.times.append(t)
+        self.scales.append(self.sizes.of(u, t))
+        self.extremes.append(extremes(t, self._by_species(u), self._axes))
+
+    def _advance(self, t: float, u: Array, field_at: Callable[[float], Array]) -> None:
         if self._skins is not None:
             with np.errstate(all="ignore"):
-                self._skins.note_inflow(state.u, _just_before(state.t))
-        ends = state.t_previous, state.t
-        for t in self._asked[slice(*self._asked.searchsorted(ends, "right"))].tolist():
-            self._keep(t, state.interpolate(t))
+                self._skins.note_inflow(u, _just_before(t))
+        ends = self.times[-1], t
+        for asked in self._asked[slice(*self._asked.searchsorted(ends, "right"))].tolist():
+            self._keep(asked, field_at(asked))
         # Data that have just set in have left a speck, which no grid resolves and none need.
-        speck = state.t_previous > 0 and not self.sizes.largest.any()
+        speck = ends[0] > 0 and not self.sizes.largest.any()
         if np.diff(self._glances.searchsorted(ends, "right")) and not speck:
-            self.glanced.append(state.t)
-            self._look(state.t, state.u)
-            if self.roughness > self._hopeless and not self.sizes.doubtful:
-                self.gave_up = True
-                state.stop()
-        self.times.append(state.t)
-        self.scales.append(self.sizes.of(state.u, state.t))
+            self.glanced.append(t)
+            self._look(t, u)
+            self.gave_up = self.roughness > self._hopeless and not self.sizes.doubtful
+        self.times.append(t)
+        self.scales.append(self.sizes.of(u, t))
 
     def on_finish(self, state: State) -> None:
         if state.t < state.t_end and not (state.failed or self.gave_up):  # an event has ended it

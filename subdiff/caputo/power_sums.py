@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
-from subdiff._types import Array
+from subdiff._types import Array, Complex
 
 _UNDAMPED = 1e-17  # a decay this small changes no digit, and 0 would divide by zero
 _FEW_POWERS = 7  # Legendre polynomials up to so many lose little by being written in powers
@@ -38,6 +38,7 @@ class PowerSum:
         self.orders = orders[orders < 1]
         self.rate = rate
         coefficients = coefficients[orders < 1]
+        self._coefficients = coefficients
         self._amplitudes: Array = coefficients * special.rgamma(1 - self.orders)
         # t^-α / Γ(1 - α) = (sin πα / π) ∫ θ^(α - 1) e^(-θt) dθ
         sines = np.sin(np.pi * np.minimum(self.orders, 1 - self.orders))
@@ -48,6 +49,11 @@ class PowerSum:
         """Return k(t), for t > 0."""
         values: Array = (t[..., None] ** -self.orders).dot(self._amplitudes)
         return values * np.exp(-self.rate * t) if self.rate else values
+
+    def symbol(self, s: Complex) -> Complex:
+        """Return s times the Laplace transform of k."""
+        powers = np.exp(np.log(s + self.rate)[..., None] * (self.orders - 1))
+        return np.asarray(s * (self.instant + powers.dot(self._coefficients)))
 
     def legendre_moments(self, t: Array, count: int) -> Array:
         """Return ∫_0^t k(r) P_m(1 - 2r/t) dr for m < count, along a new last axis.
@@ -157,6 +163,18 @@ class Derivative:
     def moments(self, t: Array, count: int) -> Array:
         """Return `PowerSum.moments` of the terms of orders up to 1."""
         return sum((kernel.moments(t, count) for kernel in self.lower), np.zeros((*t.shape, count)))
+
+    def symbol(self, s: Complex) -> Complex:
+        """Return σ(s), by which the derivative multiplies the Laplace transform of u - u(0)."""
+        return sum((kernel.symbol(s) for kernel in self.lower), self.wave_symbol(s))
+
+    def wave_symbol(self, s: Complex) -> Complex:
+        """Return the part of `symbol` from orders above 1, which also take t u′(0) off u."""
+        if self.upper is None:
+            return np.zeros(s.shape, complex)
+        return np.asarray(
+            np.exp(np.log(s)[..., None] * self.upper.orders) @ self.upper.coefficients
+        )
 
     def integrals(self, t: Array) -> Array:
         """Return the derivative of the function t, which is the integral of the kernel."""

@@ -19,12 +19,12 @@ from subdiff.observers.base import State
 from subdiff.observers.schedule import Scheduled, due
 from subdiff.space.grids.domain import Region, point_rows, total
 from subdiff.space.grids.structured import axis_names
-from subdiff.space.operators.base import species_shape
+from subdiff.space.operators.base import SpatialOperator, species_shape
 
 _FEW_STEPS = 1000  # beyond so many, the steps alone make a smooth picture
 
-Measure = Callable[[Array, float], Values]
-"""Gives, from a time and the fields of all species in rows, one value per species."""
+Measure = Callable[[Array, float, Callable[[], Array]], Values]
+"""Gives one value per species, from their fields in rows, a time, and a way to the storage then."""
 
 
 @attrs.frozen(slots=False, eq=False, repr=False, kw_only=True)
@@ -32,22 +32,28 @@ class _Recorder(Scheduled, ABC):
     name: str
 
     @abstractmethod
-    def _measure(self, state: State) -> Measure: ...
+    def _measure(self, operator: SpatialOperator) -> Measure: ...
 
     def on_start(self, state: State) -> None:
         if state.cache(("series", self.name), lambda: self) is not self:
             raise ArgumentError(f"two observers have name={self.name!r}; give each its own.")
-        state.cache(self, lambda: self._measure(state))
+        state.cache(self, lambda: self._measure(state.operator))
         state.label_species(self.name)
         if self.at is not None:
             state.arrange(self.name, np.minimum(np.asarray(self.at), state.t_end))
         self.on_step(state)
 
     def on_step(self, state: State) -> None:
-        measure, several = state.cache(self, partial(self._measure, state)), state.operator.species
+        measure, several = (
+            state.cache(self, partial(self._measure, state.operator)),
+            state.operator.species,
+        )
 
         def record(t: float, u: Array, between: bool) -> None:
-            values = measure(u, t) if several else np.asarray(measure(u[None], t))[0]
+            storage = partial(state.storage, t)
+            values = (
+                measure(u, t, storage) if several else np.asarray(measure(u[None], t, storage))[0]
+            )
             state.record(self.name, values, t, between=between)
 
         for t, u in due(self, state):
@@ -89,17 +95,13 @@ class Probes(_Recorder):
         check.store(self, points=check.array("points", by_axis("points", self.points)))
 
     def on_start(self, state: State) -> None:
-        grid = state.operator.grid
-        names, rows = axis_names(grid), point_rows(grid, self.points)
-        labels = (
-            ", ".join(f"{k} = {x:g}" for k, x in zip(names, row, strict=True)) for row in rows
-        )
+        labels = labels_of(self, state.operator)
         super().on_start(state)
-        state.declare(self.name, list(labels))
+        state.declare(self.name, labels)
 
-    def _measure(self, state: State) -> Measure:
-        interpolate = state.operator.grid.interpolator(np.asarray(self.points))
-        return lambda u, t: interpolate(u)
+    def _measure(self, operator: SpatialOperator) -> Measure:
+        interpolate = operator.grid.interpolator(np.asarray(self.points))
+        return lambda u, t, storage: interpolate(u)
 
 
 @attrs.frozen(slots=False, eq=False, repr=False)
@@ -129,14 +131,14 @@ class ErrorNorm(_Recorder):
     def _follows(self, state: State) -> bool:
         return False  # the error within a step is another quantity than that at its end
 
-    def _measure(self, state: State) -> Measure:
+    def _measure(self, operator: SpatialOperator) -> Measure:
         grid, lead, species = (
-            state.operator.grid,
-            species_shape(state.operator),
-            state.operator.species,
+            operator.grid,
+            species_shape(operator),
+            operator.species,
         )
 
-        def measure(u: Array, t: float) -> list[float]:
+        def measure(u: Array, t: float, storage: Callable[[], Array]) -> list[float]:
             given = _data.evaluate(self.exact, grid.x, t, name="exact", species=species)
             exact = check.field("exact", given, grid.shape, lead)
             if self.norm == "max":
@@ -167,8 +169,8 @@ class Integral(_Recorder):
         if self.region is not None:
             check.store(self, region=_data.keep("region", self.region, "x"))
 
-    def _weights(self, state: State) -> Array:
-        grid = state.operator.grid
+    def _weights(self, operator: SpatialOperator) -> Array:
+        grid = operator.grid
         if self.region is None:
             return grid.weights
         weights = grid.weights * grid.coverage(self.region)
@@ -178,9 +180,9 @@ class Integral(_Recorder):
             )
         return weights
 
-    def _measure(self, state: State) -> Measure:
-        weights, comm = self._weights(state).ravel(), state.operator.grid.communicator
-        return lambda u, t: comm.sum(u.reshape(len(u), -1) @ weights)
+    def _measure(self, operator: SpatialOperator) -> Measure:
+        weights, comm = self._weights(operator).ravel(), operator.grid.communicator
+        return lambda u, t, storage: comm.sum(u.reshape(len(u), -1) @ weights)
 
 
 @attrs.frozen(slots=False, eq=False, repr=False)
@@ -195,9 +197,9 @@ class Average(Integral):
 
     name: str = attrs.field(default="average", kw_only=True)
 
-    def _weights(self, state: State) -> Array:
-        weights = super()._weights(state)
-        return weights / total(state.operator.grid, weights)
+    def _weights(self, operator: SpatialOperator) -> Array:
+        weights = super()._weights(operator)
+        return weights / total(operator.grid, weights)
 
 
 @attrs.frozen(slots=False, eq=False, repr=False)
@@ -218,14 +220,30 @@ class Flux(_Recorder):
     side: str
     name: str = attrs.field(default="flux", kw_only=True)
 
-    def _measure(self, state: State) -> Measure:
-        operator = state.operator
-
-        def measure(u: Array, t: float) -> Array:
-            storage = partial(state.storage, t)
+    def _measure(self, operator: SpatialOperator) -> Measure:
+        def measure(u: Array, t: float, storage: Callable[[], Array]) -> Array:
             flux = operator.boundary_flux(self.side, u.reshape(operator.shape), t, storage)
             return check.floats("the flux", flux).reshape(len(u))
 
-        with np.errstate(all="ignore"):
-            measure(state.u.reshape(-1, *operator.grid.shape), state.t)  # refuses an unknown side
         return measure
+
+    def on_start(self, state: State) -> None:
+        rows = state.u.reshape(-1, *state.operator.grid.shape)
+        with np.errstate(all="ignore"):
+            self._measure(state.operator)(rows, state.t, state.storage)  # refuses an unknown side
+        super().on_start(state)
+
+
+def measure_of(
+    recorder: Probes | Integral | Flux | ErrorNorm, operator: SpatialOperator
+) -> Measure:
+    """Return what a recorder makes of the fields of an operator."""
+    return recorder._measure(operator)  # noqa: SLF001
+
+
+def labels_of(recorder: Scheduled, operator: SpatialOperator) -> tuple[str, ...]:
+    """Return the names along the last axis of a recorder's series, if it has any."""
+    if not isinstance(recorder, Probes):
+        return ()
+    names, rows = axis_names(operator.grid), point_rows(operator.grid, recorder.points)
+    return tuple(", ".join(f"{k} = {x:g}" for k, x in zip(names, row, strict=True)) for row in rows)
