@@ -112,7 +112,7 @@ def _weights(transfer: Transfer) -> Array:
     if (capacities := transfer.transport.operator.capacity_field()) is not None:
         weights = weights * capacities
     if jacobian is None or not space.species:
-        return weights
+        return weights if transfer.units is None else weights / space.by_species(transfer.units**2)
     links = np.abs(jacobian * weights[:, None]).reshape(space.count, space.count, -1).sum(axis=2)
     factors, waiting = np.ones(space.count), list(range(space.count))
     while waiting:  # along a tree through each group of linked species

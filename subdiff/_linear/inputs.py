@@ -71,6 +71,24 @@ def start(data: Array, u: Array, velocity: Array | None) -> Input:
     return Input(Signal.of_steps(np.zeros(1), np.ones(1)), load, source, boundary, u, velocity)
 
 
+def fewest(first: Input, later: Sequence[Input]) -> list[Input]:
+    """Return inputs with the same response, without the first if it is nothing or like another."""
+    if first.jump.any() or (first.velocity is not None and first.velocity.any()):
+        return [first, *later]
+    ours = np.array([first.load, first.source])
+    if not ours.any():
+        return list(later)
+    for k, each in enumerate(later):
+        theirs = np.array([each.load, each.source])
+        if theirs.any() and not each.boundary.any():
+            index = np.abs(theirs).argmax()
+            share = ours.item(index) / theirs.item(index)
+            if np.allclose(ours, share * theirs, _DEPENDENT, 0):
+                joined = attrs.evolve(each, signal=each.signal.raised(share))
+                return [*later[:k], joined, *later[k + 1 :]]
+    return [first, *later]
+
+
 def of_jumps(jumps: Jumps, equation: Equation, t_end: float) -> list[Input]:
     """Return an input for each independent shape among the jumps after t = 0."""
     times = jump_times(jumps, t_end * (1 + check.SAME_TIME))

@@ -30,8 +30,9 @@ _CUT = 1e-5  # of that error: where the integrand is cut off, which more nodes d
 # The finer rule errs by about the square of the coarser's relative error. It is trusted to be
 # within the first number times that square, and to gain the second factor at the most.
 _CAUTION, _GAIN = 100.0, 100.0
+_GAIN_IF_REAL = 1000.0  # the same where all poles are real, so that none is near the contour
 _MOST_DOUBLINGS = 2  # of the nodes on one contour
-_WEIGHTS = 2**20  # nodes times rows of a record that are convolved at once
+_WEIGHTS = 2**16  # nodes times rows of a record that are convolved at once, within the cache
 _ROUNDINGS = 1e3  # times the error of a solve: what is left of terms no larger than the solution
 
 Storage = Callable[[Complex, Input, Complex], Complex]
@@ -132,14 +133,15 @@ class _Integral:
                     self.sizes += np.outer(np.abs(weights[-1]), _magnitudes(fields[0], transfer))
                 else:
                     weights = convolve(s)
-                weights = weights[: len(s)] * factors[nodes, None]
+                weights = weights[: len(s)]
                 storage = cache(partial(problem.storage, s, each, fields))
                 for reading, places, total in zip(
                     problem.readings, problem.places, sums, strict=True
                 ):
                     if total.rows.size:
                         values = reading.of_transforms(fields, storage)
-                        own = weights[:, places[total.rows]]
+                        own = weights.take(places[total.rows], axis=1)
+                        own *= factors[nodes, None]
                         _add(total, own, values, signs[nodes], start + batch >= len(u))
         return sums
 
@@ -155,7 +157,7 @@ def _magnitudes(field: Complex, transfer: Transfer) -> Array:
 
 def _largest(values: Array) -> Array:
     """Return the largest magnitude of each row and species."""
-    return np.asarray(np.abs(values).max(axis=2))
+    return np.asarray(np.maximum(values.max(axis=2), -values.min(axis=2)))
 
 
 def _add(total: _Sums, weights: Complex, values: Array, signs: Array, is_last: bool) -> None:
@@ -163,11 +165,14 @@ def _add(total: _Sums, weights: Complex, values: Array, signs: Array, is_last: b
     parts = np.concatenate([weights.real, weights.imag]).T
     flat, shape = values.reshape(len(values), -1), (len(parts), *values.shape[1:])
     total.values = total.values + (parts @ flat).reshape(shape)
-    total.alternating = total.alternating + ((parts * np.tile(signs, 2)) @ flat).reshape(shape)
+    signs = np.concatenate([signs, signs])
+    fewer = len(parts) < flat.shape[1]
+    alternating = (parts * signs) @ flat if fewer else parts @ (signs[:, None] * flat)
+    total.alternating = total.alternating + alternating.reshape(shape)
     largest = _largest(values)
     total.magnitudes = total.magnitudes + np.abs(parts) @ largest
     if is_last:
-        modulus = np.hypot(largest[len(signs) - 1], largest[-1])
+        modulus = np.hypot(largest[len(weights) - 1], largest[-1])
         total.last = total.last + np.outer(np.abs(weights[-1]), modulus)
 
 
@@ -208,9 +213,9 @@ class Inversion:
         integrals = [_Integral(self, window) for window in windows(shortest, longest)]
         integrals = [each for each in integrals if each.parts]
         poles = Poles(self.transfer, longest)
+        error = min(max(tolerance.rtol, _TIGHTEST), _LOOSEST)
         for each in integrals:
-            error = min(max(tolerance.rtol or _TIGHTEST, _TIGHTEST), _LOOSEST)
-            each.begin(poles.contour(each.window), error)
+            each.begin(poles.contour(each.window, error), error)
         while True:
             verdict = _Verdict(self, integrals, known, tolerance, initial)
             if not verdict.faults:
@@ -264,8 +269,9 @@ class _Verdict:
                 self._unattained = max(self._unattained, float((least / asked).max(initial=0)))
             for each in integrals:
                 sums = each.sums[k]
+                gain = _GAIN_IF_REAL if each.contour.narrowing < 1 else _GAIN
                 coarse = _largest(sums.alternating)
-                of_rule = coarse * np.clip(_CAUTION * coarse / sizes[sums.rows], 1 / _GAIN, 1)
+                of_rule = coarse * np.clip(_CAUTION * coarse / sizes[sums.rows], 1 / gain, 1)
                 of_contour = sums.last + noise * sums.magnitudes
                 if not (of_rule + of_contour <= allowed[sums.rows]).all():
                     fits = bool((of_contour <= allowed[sums.rows] / 2).all())

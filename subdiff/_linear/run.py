@@ -18,13 +18,15 @@ from subdiff._linear.readings import Outflows, Reading, Series
 from subdiff._linear.refusals import looks_needed, tables_of
 from subdiff._linear.transfer import Transfer
 from subdiff._loop.diagnostics.accuracy import AccuracyWatch
+from subdiff._loop.diagnostics.footprint import keep_heap_warm
+from subdiff._loop.diagnostics.layers import may_be_fed, thin_layer
 from subdiff._loop.equation.equation import Equation
 from subdiff._loop.run.trajectory import initial_field, kept_velocity
 from subdiff._loop.tolerances.tolerances import Tolerances
 from subdiff._memory import BYTES_PER_TIME, WORKING_FIELDS, require
 from subdiff._types import Array, Complex, Values
 from subdiff._workspace import Workspace
-from subdiff.caputo.base import ErrorLaw
+from subdiff.caputo.base import ErrorLaw, RunPlan
 from subdiff.caputo.scheme import KernelScheme, kernels_of
 from subdiff.errors import ArgumentError
 from subdiff.failures import ConvergenceError
@@ -36,6 +38,8 @@ from subdiff.solution import Solution, Stats, TimeSeries
 from subdiff.stepper import Stepper
 
 Recorder = Probes | Integral | Flux | ErrorNorm
+_PASSED_ON = 100.0  # a node that passes on so many times faster than it stores hides no layer
+_TEMPORARY = 2**18  # values in each of the arrays that a batch of nodes makes and frees
 _COPIES = 6  # of each value that is asked for: its sums on two rules, and their temporaries
 
 
@@ -112,6 +116,7 @@ class LinearRun:
         looks = np.union1d(outputs[:1], self.soonest_after_jumps(outputs, 1))
         whole = (times for o, times in asked.items() if o not in series)
         times = np.unique(np.concatenate([levels, looks, np.asarray(also, float), *whole]))
+        keep_heap_warm(RunPlan((_TEMPORARY,), t_end, None, 0, False, None))
         readings = [Reading(operator, times), *series.values()]
         try:
             with np.errstate(all="ignore"):
@@ -167,7 +172,7 @@ class LinearRun:
             known[-1] += reading.of_data(later)
         atol = self._mesh.atol
         tolerance = Tolerance(self._mesh.rtol, None if atol is None else np.array(atol))
-        driving = later if _is_idle(start) else self._inputs
+        driving = inputs.fewest(start, later)
         inversion = Inversion(self._transfer, self._storage, driving, readings)
         before = inversion.run(known, tolerance, space.max_norms(self.first))
         after = list(before)
@@ -201,15 +206,39 @@ class LinearRun:
 
     def soonest_after_jumps(self, times: Array, count: int) -> Array:
         """Return so many of some positive times, at which layers may be thinnest."""
+        return times[np.argsort(self._ages(times))[:count]]
+
+    def _ages(self, times: Array) -> Array:
+        """Return how long before each of some positive times the data have last jumped."""
         knots = np.unique(np.hstack([e.signal.knots[e.signal.jumps != 0] for e in self._inputs]))
-        ages = times - knots[knots.searchsorted(times * (1 - check.SAME_TIME)) - 1]
-        return times[np.argsort(ages)[:count]]
+        return np.asarray(times - knots[knots.searchsorted(times * (1 - check.SAME_TIME)) - 1])
 
     def _check_layers(self, fields: Array, times: Array) -> None:
-        watch = AccuracyWatch(self._equation, self._tolerances)
-        watch.begin(self._inputs[0].jump)
-        for field, t in zip(fields, times.tolist(), strict=True):
-            watch.check_layers(check.locked(field), math.nextafter(t, 0), t)
+        equation, first = self._equation, self._inputs[0].jump
+        watch = AccuracyWatch(equation, self._tolerances)
+        watch.begin(first)
+        for field, t, age in zip(fields, times.tolist(), self._ages(times).tolist(), strict=True):
+            field, just_before = check.locked(field), math.nextafter(t, 0)
+            with np.errstate(all="ignore"):
+                doubtful = not equation.space.is_ode and (
+                    self._may_hide_layers(age)
+                    or thin_layer(equation, field, just_before, equation.space.extents(first), True)
+                    is not None
+                )
+            if doubtful:
+                watch.check_layers(field, just_before, t)
+
+    def _may_hide_layers(self, age: float) -> bool:
+        """Tell whether what is fed to a node may be stored or used up before it is passed on."""
+        transfer = self._transfer
+        if not may_be_fed(self._equation, 0.0):
+            return False
+        passing = np.abs(transfer.transport.matrix.diagonal()).reshape(transfer.space.shape)
+        fed = np.logical_or.reduce([each.load != 0 for each in self._inputs])
+        if self._parts.operator.capacity_field() is not None:
+            fed = passing > 0
+        storing = np.abs(transfer.symbols(np.array([1 / age + 0j]))).max() + transfer.reactivity
+        return bool((passing[fed] < _PASSED_ON * storing).any())
 
     def _unsolvable(self, error: ConvergenceError) -> ArgumentError:
         cause = str(error).partition(". ")[0]
@@ -254,11 +283,6 @@ class LinearRun:
             "jumps": self._jumps,
         }
         return {name: describe(value) for name, value in found.items()}
-
-
-def _is_idle(start: Input) -> bool:
-    fields = start.load, start.source, start.jump, start.velocity
-    return not any(field is not None and field.any() for field in fields)
 
 
 def _times_of(recorders: Sequence[Recorder], levels: Array) -> dict[Recorder, Array]:

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
 from subdiff import _checks as check
 from subdiff._linear.inputs import Input
@@ -22,13 +23,15 @@ from subdiff.errors import ArgumentError
 from subdiff.solvers.base import LinearSolver, ShiftedSystem, least_shift, times_jacobian
 from subdiff.space.discrete.structure import axis_factors, is_banded
 from subdiff.space.grids.structured import degree_of
+from subdiff.space.operators.species import Species
 
-_BATCH = 2**18  # values that are solved for at once: calls cost little, and the cache still helps
+_BATCH = 2**16  # values that are solved for at once: calls cost little, and the cache still helps
 _ROUNDING = 4e-16  # of a direct solve, times its condition
 _EXACT = 1e-9  # a solver's inverse that is further off than rounding explains is only approximate
 _REFINED = 1e-2  # of rtol: a solve that may err by more is corrected from its residual
 _ITERATED, _LEAST_GOAL = 1e-6, 1e-15  # of rtol, and in all: what iterative solvers are asked for
 _LOOSEST_GOAL = 1e-12  # so that differences in parameters see no noise
+_MOST_BALANCED = 1000  # species, whose couplings make a dense matrix
 _MOST_CORRECTIONS = 12
 _INSTANT = 1e30  # times the fastest rate: with this symbol only what is instantaneous responds
 
@@ -42,6 +45,8 @@ class Transfer:
         J, the rates of the reaction.
     transport : Discretization
         A.
+    reactivity : float
+        A bound on the rates of J.
     noise : float
         The relative error of a solve.
     """
@@ -59,6 +64,7 @@ class Transfer:
         zero = check.locked(np.zeros(self.space.shape))
         self.jacobian, low, high, self.transport = equation.jacobian(zero, 0.0)
         self._extremes = low, high
+        self.reactivity = self.space.count * max(-low, high)
         self.noise = min(max(_ITERATED * rtol, _LEAST_GOAL), _LOOSEST_GOAL)
         self._steady: dict[Input, tuple[Array, Array]] = {}
 
@@ -72,7 +78,22 @@ class Transfer:
     @cached_property
     def fastest(self) -> float:
         """About the fastest rate of A and J."""
-        return self.transport.stiffness + self.space.count * max(map(abs, self._extremes))
+        return self.transport.stiffness + self.reactivity
+
+    @cached_property
+    def units(self) -> Array | None:
+        """Sizes of the species in which their couplings are balanced, whatever the user's are."""
+        space, count = self.space, self.space.count
+        if not 1 < count <= _MOST_BALANCED:
+            return None
+        links = np.zeros((count, count))
+        if self.jacobian is not None:
+            links += np.abs(self.jacobian).reshape(count, count, -1).max(axis=2)
+        if type(self.transport.operator) is not Species:  # which couples none
+            entries, nodes = self.transport.matrix.tocoo(), math.prod(space.grid.shape)
+            np.maximum.at(links, (entries.row // nodes, entries.col // nodes), np.abs(entries.data))
+        units = lapack.dgebal(links, scale=1, permute=0)[3]
+        return np.asarray(units / units.max())
 
     def symbols(self, s: Complex, of_velocity: bool = False) -> Complex:
         """Return σ(s), or the factor of u′(0), with a column for each species or one for all."""
@@ -91,7 +112,8 @@ class Transfer:
             if each not in self._steady:
                 self._steady[each] = self._sides(each, each.boundary)
             steady, inertia = self._steady[each]
-            side = self.as_fields(symbols) * inertia + steady
+            side = self.as_fields(symbols) * inertia
+            side += steady
             if each.velocity is not None:
                 side += self.as_fields(self.symbols(s, True)) * self.space.weigh(each.velocity)
             sides.append(side)
@@ -139,7 +161,16 @@ class Transfer:
         """Solve the system of each row of symbols, for one field of each stack of right sides."""
         space = self.space
         shifts = symbols[:, 0].tolist() if symbols.shape[1] == 1 else self.as_fields(symbols)
-        common = self.jacobian, 0.0, self.noise, 0, self._extremes, None, self._work, self.transport
+        common = (
+            self.jacobian,
+            0.0,
+            self.noise,
+            0,
+            self._extremes,
+            self.units,
+            self._work,
+            self.transport,
+        )
         systems = [ShiftedSystem(self.transport.operator, shift, *common) for shift in shifts]
         for side in sides:
             space.dirichlet.clear(side)

@@ -105,7 +105,7 @@ def test_damped_waves(alpha):
     check(found.u[:, 12], np.array(exact))
 
 
-@pytest.mark.parametrize("damping", [-0.05, 0, 0.01, 3])
+@pytest.mark.parametrize("damping", [-2, -0.05, 0, 0.01, 3])
 @pytest.mark.parametrize("unit", [1, 1e9])
 def test_an_oscillator_in_any_units(damping, unit):
     matrix, times = np.array([[0, 1], [-100, -damping]]), [0.1, 5, 20]
@@ -114,6 +114,14 @@ def test_an_oscillator_in_any_units(damping, unit):
         matrix * scales[:, None] / scales, [1, 0], alpha=1, t_end=20, save_at=times
     )
     check(found.u / scales, np.array([expm(t * matrix)[:, 0] for t in times]))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_any_small_matrix_in_any_units(seed):
+    random = np.random.default_rng(seed)
+    matrix, units = 2 * random.normal(size=(5, 5)), 10 ** random.uniform(-6, 6, 5)
+    found = sd.solve_linear(matrix * units[:, None] / units, units, alpha=1, t_end=1)
+    np.testing.assert_allclose(found.final / units, expm(matrix).sum(axis=1), rtol=1e-6)
 
 
 def test_a_tolerance_below_the_rounding_is_warned_of():
@@ -152,7 +160,8 @@ CLOSED = line(boundary=sd.Neumann())
         ({"observers": [Peak()]}, "Peak.*save_at"),
         ({"resume": "run.npz"}, "resume='run.npz'"),
         ({"operator": [[1000.0]]}, r"grow as e\^\(1e\+03 t\)"),
-        ({"operator": [[30, 300], [-300, 30]]}, "oscillations that grow"),
+        ({"operator": [[0, 1], [-1e10, 0]]}, "too many that hardly decay"),
+        ({"operator": [[60, 1], [0, -1]]}, "no two rules agree"),
         ({"alpha": 2, "du0": 0, "t_end": 1e4}, "too many oscillations"),
         (
             {"operator": sd.Species({"u": CLOSED, "v": CLOSED}), "alpha": [1, sd.Algebraic()]},
