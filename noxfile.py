@@ -126,7 +126,7 @@ def petsc(session: nox.Session) -> None:
 @nox.session
 def benchmarks(session: nox.Session) -> None:
     """Print the table of docs/benchmarks.md; arguments choose sections."""
-    session.install("-e", ".[all]", "pycaputo", "py-pde", "threadpoolctl")
+    session.install("-e", ".[all]", "mpmath", "pycaputo", "py-pde", "threadpoolctl")
     session.run("python", "-O", "examples/benchmarks/run.py", *session.posargs)
 
 

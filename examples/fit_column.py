@@ -16,14 +16,13 @@ GRID = sd.Grid.from_edges([[0, 0.5, 2, 7, 16, 24, 28.5, LENGTH]], degree=8)
 
 
 def effluent(days, dispersion, capacity, alpha):
-    inlet = sd.Robin(VELOCITY, lambda x, t: VELOCITY * (t < PULSE))
-    sides = {"x-": inlet, "x+": sd.Outflow()}
-    solution = sd.solve(
+    pulse = sd.Table([0, PULSE, DAYS[-1]], [VELOCITY, 0, 0], kind="previous")
+    sides = {"x-": sd.Robin(VELOCITY, pulse), "x+": sd.Outflow()}
+    solution = sd.solve_linear(
         sd.AdvectionDiffusion(GRID, dispersion, sides, velocity=VELOCITY),
         0.0,
         alpha=sd.MultiTerm([(alpha, capacity)]),
         t_end=days[-1],
-        breakpoints=[PULSE],
         observers=[sd.Probes([LENGTH], at=days)],
     )
     return solution.series["probes"].values[:, 0]
@@ -32,10 +31,7 @@ def effluent(days, dispersion, capacity, alpha):
 def fit(measured=MEASURED):
     """Return the estimates and their standard errors."""
     limits = [5, 0.1, 0.1], [500, 10, 1]
-    # The steps of the differences must be far above rtol, as adaptive steps leave tiny jumps.
-    best, covariance = curve_fit(
-        effluent, DAYS, measured, p0=[30, 1, 0.9], bounds=limits, diff_step=1e-3, xtol=1e-4
-    )
+    best, covariance = curve_fit(effluent, DAYS, measured, [30, 1, 0.9], bounds=limits, xtol=1e-4)
     return best, np.sqrt(covariance.diagonal())
 
 

@@ -34,7 +34,7 @@ def solved(rtol):
     return sd.solve(operator, bump, alpha=ALPHA, t_end=1, nonlinearity=sd.Fisher(), rtol=rtol)
 
 
-def race(*runners, rounds=5, patience=3.0):
+def race(*runners, rounds=5, patience=3.0, clock=time.perf_counter):
     """Take turns at the runners; return the best time and the result of each.
 
     A runner that has used up ``patience`` seconds sits the remaining rounds out.
@@ -43,9 +43,9 @@ def race(*runners, rounds=5, patience=3.0):
     for _ in range(rounds):
         for k, runner in enumerate(runners):
             if sum(times[k]) < patience:
-                start = time.perf_counter()
+                start = clock()
                 results[k] = runner()
-                times[k].append(time.perf_counter() - start)
+                times[k].append(clock() - start)
     return [min(t) for t in times], results
 
 

@@ -20,20 +20,21 @@ FIRST_RELEASE = "a2d8989"
 
 
 @contextmanager
-def first_package():
-    """Take the first release from this repository's history, under another name."""
+def earlier_package(commit):
+    """Take a release from this repository's history, under another name."""
 
     def git(*words):
         return subprocess.check_output(["git", *words], cwd=Path(__file__).parents[2]).decode()
 
+    alias = f"subdiff_{commit}"
     with tempfile.TemporaryDirectory() as folder:
-        for name in git("ls-tree", "-r", "--name-only", FIRST_RELEASE, "subdiff").split():
-            path = Path(folder, name.replace("subdiff", "subdiff_first", 1))
+        for name in git("ls-tree", "-r", "--name-only", commit, "subdiff").split():
+            path = Path(folder, name.replace("subdiff", alias, 1))
             path.parent.mkdir(parents=True, exist_ok=True)
-            text = git("show", f"{FIRST_RELEASE}:{name}")
-            path.write_text(re.sub(r"(from|import) subdiff\b", r"\1 subdiff_first", text), "utf-8")
+            text = git("show", f"{commit}:{name}")
+            path.write_text(re.sub(r"(from|import) subdiff\b", rf"\1 {alias}", text), "utf-8")
         sys.path.append(folder)
-        yield importlib.import_module("subdiff_first")
+        yield importlib.import_module(alias)
 
 
 def run(package, problem, **changes):
@@ -54,7 +55,7 @@ def paper(package, cells, steps):
 
 
 def first_release():
-    with first_package() as first:
+    with earlier_package(FIRST_RELEASE) as first:
         gains = []
         for problem in workloads.ALL:
             runs = (partial(run, package, problem) for package in (first, sd))

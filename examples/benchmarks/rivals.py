@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 from common import race, seconds, versus
-from everyday import first_package
+from everyday import FIRST_RELEASE, earlier_package
 from systems import SYSTEMS, TARGET, TWO_ORDERS, error, ours, radau
 
 PYCAPUTO_STEPS = 2000
@@ -68,7 +68,7 @@ def two_orders():
         pair = first.Species({"a": still, "b": still})
         return first.solve(pair, system.y0, **case, rtol=rtol).final[:, 0]
 
-    with first_package() as first:
+    with earlier_package(FIRST_RELEASE) as first:
         runs = partial(as_fields, first), partial(end_of, system)
         times, _ = race(*(loosest(run, system, 1e-10) for run in runs))
     yield "Ten digits of the Brusselator with two orders: the first release", versus(*times)

@@ -10,6 +10,7 @@ import sys
 
 import everyday
 import laws
+import linear
 import memory
 import ordinary
 import peers
@@ -22,6 +23,8 @@ SECTIONS = {
     for section in (
         everyday.first_release,
         everyday.orders,
+        linear.linear,
+        linear.inversions,
         ordinary.ordinary,
         true_error.true_digits,
         true_error.tolerance_in_space,

@@ -5,7 +5,7 @@ from functools import partial
 import baselines
 import numpy as np
 from common import ALPHA, box, bump, race, versus
-from everyday import first_package
+from everyday import FIRST_RELEASE, earlier_package
 from peers import BEST_ORDERING
 
 import subdiff as sd
@@ -55,7 +55,7 @@ def true_digits():
 
 
 def tolerance_in_space():
-    with first_package() as first:
+    with earlier_package(FIRST_RELEASE) as first:
         runs = partial(centre, 32, 1, 1e-8, first), partial(centre, 32, 1, 1e-8, space_rtol=1e-8)
         times, values = race(*runs, rounds=25)
     yield (

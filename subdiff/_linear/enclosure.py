@@ -20,6 +20,7 @@ from subdiff._linear.contour import Contour
 from subdiff._linear.transfer import Transfer
 from subdiff._types import Array, Complex, Indices, Mask
 from subdiff.space.discrete.decay import Decay
+from subdiff.space.discrete.probing import sparse_entries
 from subdiff.space.operators.base import SpatialOperator
 from subdiff.space.operators.diffusion import Laplacian
 from subdiff.space.operators.species import Species
@@ -50,7 +51,11 @@ class Enclosure:
         self._transfer, self._clear = transfer, list[_HalfPlane]()
         transport = transfer.transport
         diffuses = _only_diffuses(transport.operator) and Decay(transport).sure >= 0
-        self._form = _Reaction(transfer) if diffuses else _Bands(transfer)
+        self._form: _Reaction | _Bands | _Unknown = _Unknown()
+        if diffuses:
+            self._form = _Reaction(transfer)
+        elif (matrix := transport.kept(sparse_entries)) is not None:
+            self._form = _Bands(transfer, matrix)
         self._has_waves = transfer.kernels.top_order > 1
 
     @property
@@ -126,6 +131,15 @@ def _weights(transfer: Transfer) -> Array:
     return np.asarray(weights * space.by_species(factors))
 
 
+class _Unknown:
+    """No test, for an operator that gives only its products."""
+
+    symmetric = False
+
+    def is_definite(self, plane: _HalfPlane) -> bool:
+        return False
+
+
 class _Reaction:
     """The test for plain diffusion, which is dissipative and so leaves J alone to be looked at."""
 
@@ -156,12 +170,12 @@ class _Reaction:
 class _Bands:
     """The test for any matrix whose band is narrow enough."""
 
-    def __init__(self, transfer: Transfer) -> None:
+    def __init__(self, transfer: Transfer, matrix: sparse.csr_array) -> None:
         space = self._space = transfer.space
         self._size, nodes = math.prod(space.shape), math.prod(space.grid.shape)
         self._weights = _weights(transfer).ravel()
         self._free = space.dirichlet.free().ravel()
-        self._matrix = transfer.transport.matrix
+        self._matrix = matrix
         if transfer.jacobian is not None:
             rates = transfer.jacobian.reshape(space.count, space.count, nodes)
             i, j, node = np.nonzero(rates)

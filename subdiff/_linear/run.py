@@ -233,6 +233,8 @@ class LinearRun:
         transfer = self._transfer
         if not may_be_fed(self._equation, 0.0):
             return False
+        if not transfer.transport.has_matrix:
+            return True
         passing = np.abs(transfer.transport.matrix.diagonal()).reshape(transfer.space.shape)
         fed = np.logical_or.reduce([each.load != 0 for each in self._inputs])
         if self._parts.operator.capacity_field() is not None:

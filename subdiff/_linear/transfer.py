@@ -89,7 +89,8 @@ class Transfer:
         links = np.zeros((count, count))
         if self.jacobian is not None:
             links += np.abs(self.jacobian).reshape(count, count, -1).max(axis=2)
-        if type(self.transport.operator) is not Species:  # which couples none
+        # The operators of a Species couple none of them.
+        if type(self.transport.operator) is not Species and self.transport.has_matrix:
             entries, nodes = self.transport.matrix.tocoo(), math.prod(space.grid.shape)
             np.maximum.at(links, (entries.row // nodes, entries.col // nodes), np.abs(entries.data))
         units = lapack.dgebal(links, scale=1, permute=0)[3]

@@ -49,6 +49,16 @@ class Ring(sd.SpatialOperator):
         return (RAMPS,)
 
 
+class Spectral(sd.SpatialOperator):
+    """A user's operator with no matrix: -(-Δ)^0.7 and a drift."""
+
+    grid = sd.Grid([(0, 1)], 256, periodic=True)
+
+    def apply(self, u):
+        k = np.fft.rfftfreq(256, 1 / 256)
+        return np.fft.irfft(-(k**1.4 + 3j * k * (k < 128)) * np.fft.rfft(u))
+
+
 class DeclaredLaw(sd.ConservationLaw):
     def is_linear(self):
         return True
@@ -120,6 +130,7 @@ CASES = {
         "observers": THROUGH,
     },
     "own operator": {"operator": Ring(), "alpha": 1, "u0": 0},
+    "products only": {"operator": Spectral(), "alpha": 0.9, "source": HELD},
     "law": {"operator": DeclaredLaw(LINE, lambda u, grad, x, t: [u - grad[0]]), "source": HELD},
     "own solver": {"solver": Plain(), "source": RAMPS},
     "iterative solver": {"operator": sd.Laplacian(SQUARE), "solver": sd.KrylovSolver("gmres")},
