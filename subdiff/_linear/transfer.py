@@ -21,7 +21,7 @@ from subdiff._workspace import Workspace
 from subdiff.caputo.scheme import Kernels
 from subdiff.errors import ArgumentError
 from subdiff.solvers.base import LinearSolver, ShiftedSystem, least_shift, times_jacobian
-from subdiff.space.discrete.structure import axis_factors, is_banded
+from subdiff.space.discrete.structure import is_banded
 from subdiff.space.grids.structured import degree_of
 from subdiff.space.operators.species import Species
 
@@ -31,6 +31,7 @@ _EXACT = 1e-9  # a solver's inverse that is further off than rounding explains i
 _REFINED = 1e-2  # of rtol: a solve that may err by more is corrected from its residual
 _ITERATED, _LEAST_GOAL = 1e-6, 1e-15  # of rtol, and in all: what iterative solvers are asked for
 _LOOSEST_GOAL = 1e-12  # so that differences in parameters see no noise
+_WITHOUT_RTOL = 1e-10  # stands for it where only atol is given
 _MOST_BALANCED = 1000  # species, whose couplings make a dense matrix
 _MOST_CORRECTIONS = 12
 _INSTANT = 1e30  # times the fastest rate: with this symbol only what is instantaneous responds
@@ -60,7 +61,7 @@ class Transfer:
         rtol: float,
     ) -> None:
         self.equation, self.space, self.kernels = equation, equation.space, kernels
-        self._solver, self._work, self._rtol = solver, work, rtol
+        self._solver, self._work, self._rtol = solver, work, rtol or _WITHOUT_RTOL
         zero = check.locked(np.zeros(self.space.shape))
         self.jacobian, low, high, self.transport = equation.jacobian(zero, 0.0)
         self._extremes = low, high
@@ -177,10 +178,8 @@ class Transfer:
             space.dirichlet.clear(side)
         self._work.linear_solves += len(systems) * len(sides)
         rounding = _ROUNDING * (1 + self.transport.mean_stiffness / least_shift(symbols))
-        # Other solvers keep the factors of a whole batch, and tune them for Newton's method.
-        if self.transport.kept(is_banded) or (
-            self._is_uniform and self.transport.kept(axis_factors)
-        ):
+        # Elsewhere a batch keeps all its factors, or is exact only after some of Newton's sweeps.
+        if self.transport.kept(is_banded):
             inverse = self._solver.batch_inverse(systems)
             if inverse is not None and inverse.error <= max(_EXACT, 10 * rounding):
                 together = _in_pairs(inverse.apply)
@@ -191,13 +190,6 @@ class Transfer:
             for fields, side in zip(found, sides, strict=True):
                 fields[k] = self._refined([system], alone, side[k : k + 1], rounding)[0]
         return found
-
-    @cached_property
-    def _is_uniform(self) -> bool:
-        """Whether species react alike at all nodes, so that each mode is solved for exactly."""
-        if self.jacobian is None or self.space.count == 1:
-            return False
-        return not np.ptp(self.jacobian.reshape(self.space.count**2, -1), axis=1).any()
 
     def _alone(self, system: ShiftedSystem) -> Callable[[Complex], Complex]:
         def solve(side: Complex) -> Complex:

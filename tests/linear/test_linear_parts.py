@@ -113,6 +113,10 @@ CASES = {
         "alpha": [0.6, 1],
         "source": [RAMPS, 0],
     },
+    "decay chain in a box": {
+        "operator": sd.Species({"a": sd.Laplacian(SQUARE), "b": sd.Laplacian(SQUARE, 0.1, CLOSED)}),
+        "nonlinearity": sd.Linear([[-5, 0], [5, -0.01]]),
+    },
     "algebraic": {
         "operator": sd.Species({"u": line(24), "v": line(24, boundary=sd.Dirichlet(HELD))}),
         "nonlinearity": sd.Linear([[0, -2], [3, 0]]),
@@ -161,6 +165,11 @@ def test_twelve_decades(alpha, rtol):
     for t, u in zip(times, found.u, strict=True):
         exact = sine_modes(u0, lambda rates, t=t: relaxation(alpha, rates, t))
         assert np.abs(u - exact).max() < rtol * (np.abs(exact).max() + 2e-3) + 1e-13
+
+
+def test_an_absolute_tolerance_alone():
+    found = sd.solve_linear(line(24), wave, alpha=0.5, t_end=1, rtol=0, atol=1e-8)
+    assert found.final[12] == pytest.approx(relaxation(0.5, wave_rate(24), 1), abs=1e-8)
 
 
 def test_a_closed_vessel_keeps_its_content_for_ever():

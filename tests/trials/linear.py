@@ -91,7 +91,7 @@ def linear_transport(draw):
 @family
 def linear_exchange(draw):
     """Species in different units that turn into each other, each with its own kernel or none."""
-    count, grid = draw.integers(2, 4), sd.Grid([(0, 1)], 30)
+    count, grid = draw.integers(2, 4), draw.pick(sd.Grid([(0, 1)], 30), sd.Grid([(0, 1)] * 2, 8))
     rates = draw.log(0.1, 100, (count, count)) * draw.chance(0.6, (count, count))
     rates -= np.diag(rates.sum(axis=0) + draw.uniform(0, 1, count))
     kernels = [kernel(draw) for _ in range(count)] if draw.chance(0.5) else [kernel(draw)] * count
