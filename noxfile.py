@@ -81,6 +81,10 @@ def package(session: nox.Session) -> None:
             session.install(*TYPING)
             session.run("mypy", "--strict", "--disallow-any-explicit", guide.name)
             session.run("mypy", "--strict", shutil.copy(ROOT / "tests" / "numpy_scalars.py", "."))
+            operators = shutil.copy(ROOT / "tests" / "typed_operators.py", ".")
+            session.run("mypy", "--strict", operators)
+            session.install("pyright[nodejs]")  # with Node from PyPI, it downloads nothing else
+            session.run("pyright", guide.name, operators)
 
 
 @nox.session

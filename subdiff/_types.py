@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from os import PathLike
-from typing import TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -22,8 +22,30 @@ Complex: TypeAlias = NDArray[np.complex128]
 Coordinates: TypeAlias = tuple[Array, ...]
 """One array per axis; together they broadcast to the shape of a field."""
 
-Matrix: TypeAlias = sparse.sparray | sparse.spmatrix
-"""A SciPy sparse matrix of any format."""
+SparseMatrix: TypeAlias = sparse.sparray | sparse.spmatrix
+"""A SciPy sparse matrix of any format, as an argument."""
+
+if TYPE_CHECKING:
+
+    class _Sparse(sparse.csr_array[np.float64]):
+        """The usual format, whose stubs do not know that its product with an array is an array."""
+
+        @overload  # type: ignore[override]
+        def __matmul__(self, other: Array, /) -> Array: ...
+        @overload
+        def __matmul__(self, other: Vector, /) -> Vector: ...
+        @overload
+        def __matmul__(self, other: SparseMatrix, /) -> Matrix: ...
+        @overload
+        def __matmul__(self, other: ArrayLike, /) -> Vector: ...
+        def __matmul__(self, other: object, /) -> object: ...
+
+    # SciPy's two base classes have no methods. With this, any format may be returned, and what is
+    # done with the result is checked as for the usual one.
+    Matrix: TypeAlias = _Sparse | Any
+    """A SciPy sparse matrix of any format."""
+else:
+    Matrix = SparseMatrix
 
 Values: TypeAlias = ArrayLike | Sequence["Values"]
 """A number or an array; for several species, a sequence of these."""

@@ -33,6 +33,10 @@ def test_numpy_scalars_serve_as_numbers():
     assert type(names["length"]) is float and names["order"] == 1.5
 
 
+def test_what_the_types_promise_of_operators_holds():
+    assert runpy.run_path(str(ROOT / "tests" / "typed_operators.py"))["traces"] == [0, 0, 0]
+
+
 def test_public_names_are_documented():
     for name, thing in public(sd, sd.analysis).items():
         if getattr(thing, "__module__", "").startswith("subdiff"):

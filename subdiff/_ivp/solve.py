@@ -17,7 +17,7 @@ from subdiff._ivp.parts import Components, Field, FieldWithJacobian, SparseField
 from subdiff._ivp.result import DenseOutput, IvpSolution, Recorder
 from subdiff._probing import may_read
 from subdiff._tuning import tuned_system
-from subdiff._types import Array, Matrix, Real, Values, Whole
+from subdiff._types import Array, Real, SparseMatrix, Values, Whole
 from subdiff.caputo.collocation import Collocation
 from subdiff.caputo.scheme import GivenOrder
 from subdiff.errors import ArgumentError, ArgumentTypeError
@@ -39,7 +39,7 @@ def solve_ivp(
     *,
     alpha: GivenOrder,
     dy0: Values | None = None,
-    jac: Callable[..., Values | Matrix] | Values | Matrix | None = None,
+    jac: Callable[..., Values | SparseMatrix] | Values | SparseMatrix | None = None,
     t_eval: Values | None = None,
     rtol: Real = 1e-6,
     atol: Values | None = None,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import attrs
 import numpy as np
@@ -21,6 +21,8 @@ from subdiff.space.grids.domain import Domain
 from subdiff.space.grids.structured import Grid, RadialGrid
 from subdiff.table import Table
 
+MYPY = False  # which mypy alone takes for true
+
 
 class SpatialOperator(ABC):  # noqa: B024, as either of two methods will do
     """The spatial part of M D^α u = A u + b(t) + M (f + g).
@@ -33,11 +35,17 @@ class SpatialOperator(ABC):  # noqa: B024, as either of two methods will do
     unless the run is given another.
     """
 
-    if TYPE_CHECKING:  # at run time a plain attribute or an attrs field will do
+    # A subclass may give its grid as a field or as a property, and of any narrower type. Mypy
+    # allows that if it is declared as a property, and pyright only if it is not declared at all.
+    if False:  # mypy reads this, and pyright does not
 
         @property
         def grid(self) -> Domain:
             """The nodes."""
+
+    if TYPE_CHECKING and not MYPY:
+
+        def __getattr__(self, name: Literal["grid"]) -> Domain: ...
 
     def matrix(self) -> Matrix:
         """Return A as a SciPy sparse matrix. It is kept for one run, and should not amplify."""

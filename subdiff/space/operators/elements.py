@@ -13,7 +13,7 @@ from scipy import sparse
 
 from subdiff import _checks as check
 from subdiff import _data
-from subdiff._types import Array, Coordinates, Indices, Mask, Matrix, TimeData
+from subdiff._types import Array, Coordinates, Indices, Mask, Matrix, SparseMatrix, TimeData
 from subdiff._workspace import run_property
 from subdiff.errors import ArgumentError, ArgumentTypeError
 from subdiff.space.grids.domain import Domain, node_rows, on_fields, one_field, point_rows
@@ -100,8 +100,8 @@ class MatrixOperator(SpatialOperator):
         Named groups of Dirichlet nodes, for `Flux`. The name ``"dirichlet"`` stands for all.
     """
 
-    stiffness: Matrix | ArrayLike
-    _mass_matrix: Matrix | ArrayLike = attrs.field(alias="mass")
+    stiffness: SparseMatrix | ArrayLike
+    _mass_matrix: SparseMatrix | ArrayLike = attrs.field(alias="mass")
     coordinates: ArrayLike
     dirichlet_nodes: ArrayLike = ()
     dirichlet_value: TimeData = 0.0
