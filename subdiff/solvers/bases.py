@@ -21,8 +21,6 @@ Map: TypeAlias = Callable[[Vector], Vector]
 _TRANSFORMS = {"DD": ("dst", 1), "NN": ("dct", 1), "DN": ("dst", 3), "ND": ("dct", 3)}
 # The cells on an axis up to which a matrix product was measured to beat the FFT.
 _DENSE_ON_A_LINE, _DENSE, _DENSE_IF_AWKWARD = 128, 200, 600
-# An eighth of the modes of an axis count as slow, within these bounds; on a short axis, all.
-_SLOW_SHARE, _FEWEST_SLOW, _MOST_SLOW, _LONG_AXIS = 8, 16, 64, 40
 _SINGLE_PAYS = 1500  # nodes; on fewer, the conversions eat what single precision gains
 
 
@@ -67,25 +65,6 @@ def matrices(line: Factor) -> tuple[Vector, Vector]:
     return _analyse(line, select.copy(), 0), select.T @ _synthesise(line, np.eye(len(select)), 0)
 
 
-def _slowest(line: Factor) -> tuple[Factor, float]:
-    """Return the slow modes of an axis, and by how much the others are faster than the slowest."""
-    if line.nodes < _LONG_AXIS or not line.self_adjoint:
-        return line, math.inf
-    count = min(max(line.nodes // _SLOW_SHARE, _FEWEST_SLOW), _MOST_SLOW)
-    *kept, beyond = np.argsort(line.rates)[: count + 1]
-    if isinstance(line, Eigenvectors):
-        to_modes, to_nodes = line.to_modes[kept], line.to_nodes[:, kept]
-    else:
-        to_nodes, units = np.zeros((line.nodes, len(kept))), np.zeros((len(line.rates), len(kept)))
-        units[kept, range(len(kept))] = 1.0
-        to_nodes[_free_nodes(line)] = _synthesise(line, units, 0)
-        to_modes = to_nodes.T.copy()  # they are orthogonal in the trapezoidal rule
-        to_modes[:, [0, -1]] *= 1.0 if line.ends == "PP" else 0.5
-        to_modes /= (to_modes * to_nodes.T).sum(axis=1, keepdims=True)
-    margin = float(line.rates[beyond] - line.rates.min())
-    return Eigenvectors(line.rates[kept], to_modes, to_nodes, True), margin
-
-
 def product(matrix: Vector, axis: int) -> Map:
     """Return the function that applies a matrix along an axis, which is counted from the end."""
     if axis == -1:
@@ -126,17 +105,6 @@ class Basis:
     def rates(self) -> Array:
         """The eigenvalues of -A."""
         return np.asarray(sum(along(s.rates, k, len(self.lines)) for k, s in enumerate(self.lines)))
-
-    @cached_property
-    def slow(self) -> tuple[Basis, float]:
-        """The basis of the slow modes alone, and the least by which the others exceed `lowest`.
-
-        The margin is 0 if it is no cheaper than the whole.
-        """
-        lines, margins = zip(*map(_slowest, self.lines), strict=True)
-        if len(lines) == 1 or min(margins) == math.inf:
-            return self, 0.0
-        return Basis(list(lines)), min(margins)
 
     def shares_vectors(self, other: Basis) -> bool:
         """Tell whether two bases differ in their eigenvalues alone."""

@@ -165,7 +165,7 @@ def _block(
     own = np.diag(shifts if paired else shifts.real) - constant
     a = [[rates.get((i, j), 0) + kind.type(own[i, j]) for j in group] for i in group]
     for k in range(size):  # Gauss and Jordan's elimination in place; the diagonal is strong
-        pivot, a[k][k] = _reciprocal(a[k][k]), kind.type(1)
+        pivot, a[k][k] = np.reciprocal(a[k][k]), kind.type(1)
         a[k] = [pivot if j == k else pivot * entry for j, entry in enumerate(a[k])]
         for i in set(range(size)) - {k}:
             factor, a[i][k] = a[i][k], kind.type(0)
@@ -177,14 +177,6 @@ def _block(
     )
     upper = [[*re, *(-e for e in im)] for re, im in zip(real, imag, strict=True)]
     return upper + [[*im, *re] for re, im in zip(real, imag, strict=True)]
-
-
-def _reciprocal(values: Vector) -> Vector:
-    """Return 1 / values, without the slow guard against overflow of NumPy's complex division."""
-    if values.dtype.kind != "c":
-        return np.reciprocal(values)
-    conjugate = values.conj()
-    return np.asarray(conjugate * np.reciprocal((values * conjugate).real))
 
 
 def _combine(entries: list[Vector], fields: list[Vector | None], out: Any) -> None:

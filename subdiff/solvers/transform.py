@@ -135,13 +135,7 @@ def solve_in(each: list[Basis], system: ShiftedSystem, rhs: Vector, budget: int)
         if count == 1:  # the mean of f′ where the error lives is a better constant
             centre += float(np.vdot(z, residual).real) / length**2
             rest = jacobian - centre
-        # The fast modes of a late residual hardly move z. To leave them out is like leaving this:
-        slow, margin = basis.slow
-        ignored = size * gap / max(margin, gap)
-        if ignored < enough / 2:
-            change, enough = slow.solve(shift - centre, residual), enough - ignored
-        else:
-            change, enough = _correct(basis, shift - centre, residual, size, enough, gap)
+        change, enough = _correct(basis, shift - centre, residual, size, enough, gap)
         np.add(z, change, out=z)
         residual = rest * change
         size, count = SERIAL.norm(residual), count + 1

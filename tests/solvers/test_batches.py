@@ -150,7 +150,7 @@ def test_a_weak_source_is_still_followed_before_a_strong_one():
     ],
 )
 @pytest.mark.parametrize("rough", [0, 1])
-def test_late_iterations_in_the_slow_modes_keep_the_bound(periodic, boundary, rough):
+def test_late_iterations_keep_the_bound(periodic, boundary, rough):
     operator = sd.Laplacian(sd.Grid([(0, 3), (0, 2)], (96, 64), periodic=periodic), 1, boundary)
     noise = np.random.default_rng(1).standard_normal((2, *operator.shape))
     smooth = bump(operator.grid.x)
