@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.linalg import lu_factor, lu_solve
 
 from subdiff._ivp.functions import Functions
+from subdiff._precision import OF_PRODUCTS
 from subdiff._types import Array, Coordinates, Matrix, Values, Vector
 from subdiff.errors import warn_accuracy
 from subdiff.failures import ConvergenceError, StepError
@@ -37,7 +38,6 @@ _MATTERS = (
     0.05  # of a rate: an error of its row that is less, for a change as large as y, is harmless
 )
 _UNDERFLOWING = 1e-150  # smaller components are not moved, as their changes would lose all digits
-_ROUNDING = 1e-13  # of a solve
 _INVERTED = 100  # components, up to which a product with the inverse beats LAPACK's call
 
 
@@ -160,7 +160,7 @@ class DenseLU(LinearSolver):
         return np.asarray(_inverses([system])(rhs[None])[0])
 
     def batch_inverse(self, systems: Sequence[ShiftedSystem]) -> BatchInverse:
-        return BatchInverse(in_complex_form(systems, _inverses(systems)), _ROUNDING)
+        return BatchInverse(in_complex_form(systems, _inverses(systems)), OF_PRODUCTS)
 
 
 def _inverses(systems: Sequence[ShiftedSystem]) -> Callable[[Vector], Vector]:

@@ -9,11 +9,13 @@ from contextlib import suppress
 import numpy as np
 
 from subdiff._describe import Json
+from subdiff._precision import OF_ITERATIONS
 from subdiff._types import Array
 from subdiff.space.grids.domain import Domain
 
-# Sums differ by about 1e-15 between partitions, and grids may differ by 1e-12.
-_ROUNDING = 1e-11
+# Sums differ by about 1e-15 between partitions, and grids may differ by 1e-12. Stored files
+# that agreed under 1e-11 must go on doing so, so this may never be less.
+_ALIKE = OF_ITERATIONS
 # The shares of the past at which data are sampled. They are irrational, to miss the jumps.
 _SHARES = [k * (math.sqrt(5) - 1) / 2 % 1 for k in range(1, 9)]
 
@@ -55,7 +57,7 @@ def agree(a: Json, b: Json) -> bool:
         return a == b
     ours, theirs = np.array(a["sums"], float), np.array(b["sums"], float)
     alike = a.get("shape") == b.get("shape") and ours.shape == theirs.shape
-    return alike and bool((np.abs(ours - theirs) <= _ROUNDING * ours[:, 1:]).all())
+    return alike and bool((np.abs(ours - theirs) <= _ALIKE * ours[:, 1:]).all())
 
 
 def _noise(shape: tuple[int, ...]) -> Array:

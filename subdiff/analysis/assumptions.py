@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from subdiff import _checks as check
+from subdiff._precision import OF_SUMS
 from subdiff._types import Array, Real
 from subdiff.analysis.kernels import checked_kernels, complementary_kernels, l1_kernels
 from subdiff.caputo.exponentials import sum_of_exponentials
 from subdiff.errors import ArgumentError
 from subdiff.meshes.base import checked_levels
 
-_ROUNDING = 1e-14  # by which neighbouring kernels may be out of order
 _PER_DECADE = (
     200  # times at which the error of the exponentials is sampled; it swings about 7 times
 )
@@ -77,7 +77,7 @@ def check_assumptions(
     steps = np.diff(levels)
     a, exact = checked_kernels(kernels, len(steps)), l1_kernels(check.order("alpha", alpha), levels)
     lower, needed = np.tri(len(a), dtype=bool), exact > 0
-    rising = (a[:, :-1] <= a[:, 1:] * (1 + _ROUNDING))[lower[:, 1:]]
+    rising = (a[:, :-1] <= a[:, 1:] * (1 + OF_SUMS))[lower[:, 1:]]
     allowed = steps.max() * np.minimum(1, levels[1:] ** (1 - 1 / grading))
     return Assumptions(
         monotone=bool((a[lower] > 0).all() and rising.all()),

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subdiff import _checks as check
+from subdiff._precision import OF_OPERATIONS
 from subdiff._types import Array, Mask
 
 # Steps relative to u. The first is clear of rounding; the second gives another opinion where f
@@ -21,7 +22,7 @@ from subdiff._types import Array, Mask
 _STEP, _FINE_STEP = 1e-5, 1e-11
 _SMALL = 1e-3  # of a species' largest magnitude: smaller values are stepped as if they were this
 _LEFT = 0.7  # of their disagreement: the error left in the finer difference at a power's root
-_ROUNDING = 8 * np.finfo(float).eps  # of the terms of f
+_OF_TERMS = 2 * OF_OPERATIONS  # the rounding of the terms of f
 # Rounding inside f, as in exp(u) - 1 or in single precision, and the size of a species that is zero
 # cannot be seen. So a search tries steps over many decades, but none that is long beside u unless
 # it is short in itself.
@@ -55,7 +56,7 @@ class Differences:
     ) -> None:
         self._f, self._u, self._value, self._anywhere = f, u, value, anywhere
         self._step = step
-        self._noise = _ROUNDING * (np.abs(value) + terms)
+        self._noise = _OF_TERMS * (np.abs(value) + terms)
 
     def along(self, direction: Array, given: Array, allowed: Array, search: bool) -> Comparison:
         """Compare the slopes ``given`` for u + s · direction, which may be off by ``allowed``.

@@ -10,12 +10,13 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from subdiff._checks import TINY
+from subdiff._precision import OF_OPERATIONS
 from subdiff._types import Array
 
 Curve = Callable[[float], float]
 """A function of time that remembers its values, so that asking again costs nothing."""
 
-_ROUNDING = 4 * float(np.finfo(float).eps)  # the least relative tolerance that brentq takes
+_LEAST_RTOL = OF_OPERATIONS  # the least relative tolerance that brentq takes
 _MOST_ITERATIONS = 1500  # enough to bisect down to the shortest step, as a jump at its start needs
 _JUST_BESIDE = 1e-6  # of an interval: far enough from its end for rounding not to hide the slope
 # Shares of the first interval at which a function that starts at zero is looked at, and the share
@@ -101,7 +102,7 @@ def root(value: Curve, a: float, b: float) -> float:
 
     stays = value(b) == 0 == value(b - _JUST_BESIDE * (b - a))  # as max(y, 0) does
     function = signed if stays else value
-    return float(brentq(function, a, b, xtol=TINY, rtol=_ROUNDING, maxiter=_MOST_ITERATIONS))
+    return float(brentq(function, a, b, xtol=TINY, rtol=_LEAST_RTOL, maxiter=_MOST_ITERATIONS))
 
 
 def roughness(value: Curve, stages: Array) -> float:

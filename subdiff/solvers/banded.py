@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from subdiff._overrides import inherits
+from subdiff._precision import EPS
 from subdiff._types import Array, Vector
 from subdiff.failures import ConvergenceError
 from subdiff.solvers.base import (
@@ -34,7 +35,6 @@ _ROUTINES: dict[str, tuple[Callable[..., Any], ...]] = {
     "c": (lapack.zgtsv, lapack.zgbtrf, lapack.zgbtrs),
 }
 _SAMPLED = 16  # nodes that tell the size of a row
-_ROUNDING = 4e-16  # of elimination, times the condition of the matrix
 
 
 @attrs.frozen(slots=False)
@@ -61,7 +61,7 @@ class BandedSolver(LinearSolver):
         shifts = np.array([system.shift for system in systems]).reshape(len(systems), -1)
         solve = transport.kept(_Bands).inverse(systems[0], shifts)
         condition = 1 + transport.mean_stiffness / least_shift(shifts)
-        return BatchInverse(in_complex_form(systems, solve), _ROUNDING * condition)
+        return BatchInverse(in_complex_form(systems, solve), 2 * EPS * condition)
 
 
 class _Bands:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from subdiff._precision import OF_PRODUCTS
 from subdiff._types import Array, Vector
 from subdiff.errors import RunTooLargeError
 from subdiff.failures import ConvergenceError
@@ -20,7 +21,7 @@ from subdiff.space.operators.base import SpatialOperator
 
 _PIVOT = 0.01  # a diagonal entry that is this share of its column's largest is pivot enough
 _PANEL = 4  # columns at a time: on grids a third faster than the default
-_SAME_SHIFT = 1e-12  # the relative difference that rounding leaves between equal steps
+_SAME_SHIFT = 8 * OF_PRODUCTS  # the relative difference that rounding leaves between equal steps
 _FLOOR = 1e-20  # of a right side: keeps a solve clear of the slow subnormal numbers
 _UNLIKE = 1e-6  # of the largest species: one so small would mislead pivoting
 SINGULAR = "the linear system is singular. Use shorter steps."

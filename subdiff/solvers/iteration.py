@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
+from subdiff._precision import OF_OPERATIONS
 from subdiff._types import Vector
 from subdiff.solvers.base import ShiftedSystem
 from subdiff.solvers.scaling import units_of
 
-_ROUNDING = 2e-15  # of the solution: no residual can be made smaller
+_LEAST_RESIDUAL = 2 * OF_OPERATIONS  # of the solution: no residual can be made smaller
 # A plain iteration goes on at rates up to the second; none below the first is believed.
 _BEST_RATE, _SLOWEST_RATE = 0.1, 0.25
 _BASIS_BYTES, _LEAST_BASIS = 4e8, 10  # for the vectors that GMRES keeps
@@ -50,7 +51,7 @@ def _iterate(
     margin: float,
 ) -> Vector | None:
     size = float(np.linalg.norm(first))
-    tolerance = max(margin * (system.atol + system.rtol * size), _ROUNDING * size)
+    tolerance = max(margin * (system.atol + system.rtol * size), _LEAST_RESIDUAL * size)
     system.count(iterations=1)
     if size <= tolerance:
         return first

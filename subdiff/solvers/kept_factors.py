@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from subdiff._checks import TINY
-from subdiff._precision import EPS
+from subdiff._precision import EPS, OF_PRODUCTS
 from subdiff._types import Array, Vector
 from subdiff.solvers.base import (
     BatchInverse,
@@ -27,7 +27,7 @@ _DIGITS = math.log(1e7)  # that the iteration of a step has to gain
 _FEW_SYSTEMS = 4  # as up to degree 8
 _FAR = 0.9  # a rate at which factors are of no use
 # The error of a solve with the factors of the very matrix: at least, and over its condition.
-_ROUNDING, _DOUBLE = 1e-12, 5e-17
+_LEAST_ERROR, _DOUBLE = 8 * OF_PRODUCTS, EPS / 4
 # Old factors are only a preconditioner. Single precision errs by the first of these times the
 # condition, will do up to the second, and saves a quarter from so many unknowns on.
 _SINGLE, _ENOUGH, _SINGLE_PAYS = 1e-7, 1e-2, 4000
@@ -126,7 +126,7 @@ def _rounding(system: ShiftedSystem, shifts: Vector, rough: bool) -> tuple[float
         error = _SINGLE * (1 + transport.stiffness / least)
         if error < _ENOUGH:
             return error, True
-    return max(_ROUNDING, _DOUBLE * transport.mean_stiffness / least), False
+    return max(_LEAST_ERROR, _DOUBLE * transport.mean_stiffness / least), False
 
 
 def _sweeps(rate: float) -> float:

@@ -13,6 +13,7 @@ import attrs
 import numpy as np
 
 from subdiff._checks import TINY
+from subdiff._precision import EPS, OF_PRODUCTS
 from subdiff._types import Array, Vector
 from subdiff.solvers.base import BatchInverse, ShiftedSystem, shift_table
 from subdiff.solvers.bases import Basis, Precision
@@ -22,8 +23,7 @@ from subdiff.space.operators.base import MeanDiffusion
 # Beyond this error, which is that of a condition of 16, the iteration loses to LU.
 _WORST_ERROR = 7.5
 _SINGLE = 1e-5  # the relative error of single precision, once the stages' eigenvectors magnify it
-_DOUBLE = 1e-13
-_ROUNDING = 4e-16  # of the fastest modes, which falls on the slowest too
+_OF_FASTEST = 2 * EPS  # the rounding of the fastest modes, which falls on the slowest too
 _STIFFEST = 1e9  # their ratio, beyond which that rounding is too much in single precision
 
 
@@ -123,7 +123,7 @@ def spectral(
         ]
         for row, s in zip(shifts, systems, strict=True)
     ]
-    error = max(error, _SINGLE if single else _DOUBLE, _ROUNDING * felt)
+    error = max(error, _SINGLE if single else OF_PRODUCTS, _OF_FASTEST * felt)
     return Spectral(error, constant, each, scales, floors, kind, groups, blocks)
 
 

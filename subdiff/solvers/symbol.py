@@ -6,6 +6,7 @@ import logging
 
 import numpy as np
 
+from subdiff._precision import OF_PRODUCTS
 from subdiff._types import Array, Vector
 from subdiff.solvers.base import ShiftedSystem, least_shift
 from subdiff.solvers.bases import Basis
@@ -16,7 +17,7 @@ from subdiff.space.operators.base import MeanDiffusion, square_matrix
 
 logger = logging.getLogger("subdiff")
 
-_ROUNDING = 1e-12  # of a product with A: what forming it in another way leaves
+_SAME_PRODUCT = 8 * OF_PRODUCTS  # of a product with A: what forming it in another way leaves
 _MODES = np.linspace(0, 1, 10)  # at which the error is estimated, as powers of their number
 
 
@@ -36,7 +37,8 @@ def has_mean(transport: DiscreteOperator) -> bool:
             error -= np.multiply.outer(mean.weights[k, :, j], part)
     transport.clear_fixed(error)
     if all(
-        np.abs(e).max() <= _ROUNDING * np.abs(i).max() for e, i in zip(error, image, strict=True)
+        np.abs(e).max() <= _SAME_PRODUCT * np.abs(i).max()
+        for e, i in zip(error, image, strict=True)
     ):
         return True
     logger.info("%s.mean_diffusion() is not A, and is not used", type(transport.operator).__name__)

@@ -10,9 +10,9 @@ import attrs
 import numpy as np
 from scipy import sparse
 
+from subdiff._precision import OF_PRODUCTS
 from subdiff._types import Array, Mask
 
-_ROUNDING = 1e-13  # of the largest entry: what assembling the same matrix in another way leaves
 _LONGEST = 2500  # nodes on an axis; beyond them, products with its eigenvectors lose to sparse LU
 # Of the eigenvectors. It grows as e^(Pe/2) with the Péclet number, and costs as many digits.
 _WORST_CONDITION = 1e3
@@ -97,7 +97,7 @@ def second_difference(matrix: sparse.csr_array, free: Mask) -> SecondDifference 
         padded = np.concatenate([trial[beyond[:1]], trial, trial[beyond[1:]]])
         error = np.abs(image - coupling * np.diff(padded, 2)[free]).max()
         cells = n - (ends != "PP")
-        if error <= _ROUNDING * coupling and cells > 1 and (free.all() or ends != "PP"):
+        if error <= OF_PRODUCTS * coupling and cells > 1 and (free.all() or ends != "PP"):
             return SecondDifference(cells, coupling, ends)
     return None
 
@@ -112,10 +112,10 @@ def eigenvectors(matrix: sparse.csr_array, free: Mask, volumes: Array) -> Eigenv
         if not (root / np.sqrt(volumes)).max() < _WORST_CONDITION * (root / np.sqrt(volumes)).min():
             continue
         symmetric = root[:, None] * block / root
-        if np.abs(symmetric - symmetric.T).max() <= _ROUNDING * np.abs(block).max():
+        if np.abs(symmetric - symmetric.T).max() <= OF_PRODUCTS * np.abs(block).max():
             stiffness = 2 * float(np.average(np.abs(block.diagonal()), weights=weights))
             rates, vectors = _diagonalised(-symmetric, stiffness)
-            rates[np.abs(rates) < _ROUNDING * stiffness / len(rates)] = 0.0  # conserved
+            rates[np.abs(rates) < OF_PRODUCTS * stiffness / len(rates)] = 0.0  # conserved
             to_modes, to_nodes = (
                 np.zeros((len(rates), len(free))),
                 np.zeros((len(free), len(rates))),

@@ -10,12 +10,13 @@ import attrs
 import numpy as np
 
 from subdiff import _checks as check
+from subdiff._precision import EPS, OF_SUMS
 from subdiff._types import Array, Coordinates, Indices
 from subdiff.errors import ArgumentError
 from subdiff.space.grids.polynomials import Cells, plain_cells
 
 _INSIDE = 1e-9  # of a cell: data are taken so far inside a boundary, beyond which they may fail
-_ROUNDINGS = 64  # of a position: a user's jump and the edge that is meant for it are this close
+_ULPS = OF_SUMS / EPS  # between a user's jump and the edge that is meant for it
 _GHOSTS = 2  # links beyond each end, as far as the search for thin layers looks
 
 
@@ -95,7 +96,7 @@ class Axis:
     @cached_property
     def margin(self) -> float:
         """How far to stay from a boundary or a jump, to be sure of the side."""
-        rounding = _ROUNDINGS * math.ulp(max(abs(self.low), abs(self.high)))
+        rounding = _ULPS * math.ulp(max(abs(self.low), abs(self.high)))
         return _INSIDE * float(self.widths.min()) if self.degree == 1 else rounding
 
     def _in_cells(self, places: Array) -> Array:
