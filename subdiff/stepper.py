@@ -43,6 +43,8 @@ def _march(run: Run) -> Solution:
         while run.unfinished():
             parts.headway.check()
             t_next = clock.next_time()
+            if clock.origin:
+                memory.note_singularity(clock.origin)
             rule = memory.propose(now.t, t_next)  # the weights W, and the history
             try:
                 step = solver.solve(now.u, now.t, t_next, rule)  # the increments z

@@ -62,14 +62,17 @@ class StepRule:
     history : array
         What all earlier steps contribute, of shape (stages, *field shape).
     power : float
-        If it is not 1, u is a polynomial in ``t**power``, and the nodes and all other points of
-        the step are positions in that variable.
+        If it is not 1, u is a polynomial in ``(t - origin)**power``, and the nodes and all other
+        points of the step are positions in that variable.
+    origin : float
+        0, or the time last given to `Memory.note_singularity`.
     """
 
     nodes: tuple[float, ...]
     weights: Array
     history: Array
     power: float = 1.0
+    origin: float = 0.0
 
 
 def offsets_of(points: tuple[float, ...], t: float, step: float, power: float) -> list[float]:
@@ -150,6 +153,12 @@ class Memory(ABC):
             f"{type(self).__name__} cannot take adaptive steps: give it rule_at(), "
             "or use a fixed mesh."
         )
+
+    def note_singularity(self, t: float) -> None:
+        """Learn that the solution is singular at the time reached, as at 0: after a dose, say.
+
+        A scheme may then shape its next steps to that. It may be told of one time again and again.
+        """
 
     def snapshot(self) -> Snapshot:
         """Return the history for a checkpoint. Needed for `Checkpoint` only."""

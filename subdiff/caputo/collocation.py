@@ -72,13 +72,15 @@ class Collocation(KernelScheme):
         check.store(self, degree=degree, tol=check.tolerance("tol", self.tol, LEAST_TOL))
 
     def start(self, plan: RunPlan) -> Memory:
-        kernels, power = kernels_of(self), 1.0
+        kernels, powers = kernels_of(self), (1.0, 1.0)
         probes = self.error_law(plan.t_end).probes if plan.times is None else ()
         if self.powers and not plan.restartable and not any(k.rate for k in kernels.each):
             first = min(radau_nodes(self.degree)[0] / 2, *probes, 0.5)
-            power = max(_power(kernels, plan, self.degree), math.log(first) / math.log(_EARLIEST))
+            least = math.log(first) / math.log(_EARLIEST)
+            at_start, later = _power(kernels, plan, self.degree), _later_power(kernels)
+            powers = max(at_start, least), max(later, least)
         memory = partial(
-            CollocationMemory, tol=self.tol, degree=self.degree, power=power, probes=probes
+            CollocationMemory, tol=self.tol, degree=self.degree, powers=powers, probes=probes
         )
         return kernels.start(plan, memory)
 
@@ -117,6 +119,15 @@ def _power(kernels: Kernels, plan: RunPlan, degree: int) -> float:
     return _FOR_WAVES
 
 
+def _later_power(kernels: Kernels) -> float:
+    """Return the power in which the solution is smoothest after a jump, in it or in the data.
+
+    A layer at a wall widens as t^(α/2), and that variable takes in whole powers of t better than
+    t^α does: they come from the past, which is smooth there.
+    """
+    return min(*(k.top_order for k in kernels.each), 1.0) / 2
+
+
 @lru_cache
 def radau_nodes(degree: int) -> tuple[float, ...]:
     """Return the right Radau points of (0, 1]."""
@@ -144,8 +155,9 @@ def _expansion(degree: int, points: tuple[float, ...]) -> Array:
 class CollocationMemory(Memory):
     """The history of a collocation polynomial; degree 1 is L1.
 
-    Long steps are polynomials in ``t**power``. The rule at the ``probes``, which adaptive steps
-    will ask for, is found in the same pass over the history as that at the stages.
+    Long steps are polynomials in a power of the time since the last singularity: the first of the
+    ``powers`` since 0, and the second since a later one. The rule at the ``probes``, which adaptive
+    steps will ask for, is found in the same pass over the history as that at the stages.
     """
 
     def __init__(
@@ -154,23 +166,27 @@ class CollocationMemory(Memory):
         plan: RunPlan,
         tol: float,
         degree: int,
-        power: float = 1.0,
+        powers: tuple[float, float] = (1.0, 1.0),
         probes: tuple[float, ...] = (),
     ) -> None:
         self._kernel, self._shape, self._degree = kernel, plan.shape, degree
-        self._power, self._probes = power, probes
+        self._power, self._later_power = powers
+        self._probes = probes
+        self._origin = 0.0
         self._history = History(kernel, tol, plan, degree)
         self._t = self._t_next = 0.0
-        self._long_steps, self._long = PowerSteps(power, degree), False
+        self._long_steps, self._long = PowerSteps(self._power, degree), False
         self._ahead: StepRule | None = None
 
     def propose(self, t: float, t_next: float) -> StepRule:
         self._t, self._t_next, self._ahead, p = t, t_next, None, self._degree
-        self._long = self._power < 1 and t_next - t > _LONG * t
+        self._long = self._power < 1 and t_next - t > _LONG * (t - self._origin)
         self._history.reach(t_next)
         both = self.rule_at(radau_nodes(p) + self._probes)
-        self._ahead = StepRule(self._probes, both.weights[p:], both.history[p:], both.power)
-        return StepRule(both.nodes[:p], both.weights[:p], both.history[:p], both.power)
+        self._ahead = StepRule(
+            self._probes, both.weights[p:], both.history[p:], both.power, both.origin
+        )
+        return StepRule(both.nodes[:p], both.weights[:p], both.history[:p], both.power, both.origin)
 
     def rule_at(self, points: tuple[float, ...]) -> StepRule:
         if self._ahead is not None and points == self._probes:
@@ -181,16 +197,24 @@ class CollocationMemory(Memory):
             moments = self._kernel.legendre_moments(offsets, self._degree)[:, :, None]
             weights = (_expansion(self._degree, points) @ moments)[:, :, 0] / step
         else:
-            offsets, weights = self._long_steps.weights(self._kernel, self._t, self._t_next, points)
+            offsets, weights = self._long_steps.weights(self._kernel, *self._ages(), points)
             power = self._power
         history = self._history.evaluate(self._t, offsets).reshape(len(points), *self._shape)
-        return StepRule(points, weights @ _to_legendre(self._degree), history, power)
+        return StepRule(points, weights @ _to_legendre(self._degree), history, power, self._origin)
+
+    def _ages(self) -> tuple[float, float]:
+        return self._t - self._origin, self._t_next - self._origin
+
+    def note_singularity(self, t: float) -> None:
+        if t != self._origin:
+            self._origin, self._power = t, self._later_power
+            self._long_steps = PowerSteps(self._power, self._degree)
 
     def accept(self, increments: Array) -> None:
         terms = _to_legendre(self._degree) @ increments.reshape(self._degree, -1)
         points, moments = radau_nodes(self._degree) + self._probes, None
         if self._long:
-            moments = self._long_steps.moments(self._t, self._t_next, points)
+            moments = self._long_steps.moments(*self._ages(), points)
         self._history.push(self._t_next, terms, moments)
         self._ahead = None
 

@@ -25,6 +25,10 @@ class _Parts(Memory):
     def rule_at(self, points: tuple[float, ...]) -> StepRule:
         return self._joined([part.rule_at(points) for part in self._parts.values()])
 
+    def note_singularity(self, t: float) -> None:
+        for part in self._parts.values():
+            part.note_singularity(t)
+
     def snapshot(self) -> Snapshot:
         whole = Snapshot()
         for name, part in self._parts.items():
@@ -46,7 +50,7 @@ class Sum(_Parts):
         weights, history = rules[0].weights, rules[0].history
         for rule in rules[1:]:
             weights, history = weights + rule.weights, history + rule.history
-        return StepRule(rules[0].nodes, weights, history, rules[0].power)
+        return StepRule(rules[0].nodes, weights, history, rules[0].power, rules[0].origin)
 
     def accept(self, increments: Array) -> None:
         for part in self._parts.values():
@@ -66,7 +70,7 @@ class PerSpecies(_Parts):
         history = np.zeros((len(first.history), self._count, *first.history.shape[own:]))
         for rows, rule in zip(self._rows, rules, strict=True):
             weights[rows], history[:, rows] = rule.weights, rule.history
-        return StepRule(first.nodes, weights, history, first.power)
+        return StepRule(first.nodes, weights, history, first.power, first.origin)
 
     def accept(self, increments: Array) -> None:
         for rows, part in zip(self._rows, self._parts.values(), strict=True):
@@ -90,7 +94,8 @@ class Nested(_Parts):
         """Return by how much w exceeds its first value at the points of a rule, if u stays put."""
         rise = rule.history - self._w
         if self._velocity.any():
-            times = self._t + np.array(offsets_of(rule.nodes, self._t, self._step, rule.power))
+            age = self._t - rule.origin
+            times = self._t + np.array(offsets_of(rule.nodes, age, self._step, rule.power))
             factors = times ** (1 - self._order) * special.rgamma(2 - self._order)
             rise -= np.multiply.outer(factors, self._velocity)
         return rise
@@ -98,13 +103,17 @@ class Nested(_Parts):
     def propose(self, t: float, t_next: float) -> StepRule:
         self._t, self._step = t, t_next - t
         inner, outer = self._inner.propose(t, t_next), self._outer.propose(t, t_next)
-        self._stages = StepRule(inner.nodes, inner.weights, self._rise(inner), inner.power)
+        self._stages = StepRule(
+            inner.nodes, inner.weights, self._rise(inner), inner.power, inner.origin
+        )
         self._scale = float(np.abs(outer.weights.diagonal()).min())
         return self._through(outer, outer.weights)
 
     def _through(self, outer: StepRule, weights: Array) -> StepRule:
         history = outer.history + np.tensordot(weights, self._stages.history, 1)
-        return StepRule(outer.nodes, weights @ self._stages.weights, history, outer.power)
+        return StepRule(
+            outer.nodes, weights @ self._stages.weights, history, outer.power, outer.origin
+        )
 
     def rule_at(self, points: tuple[float, ...]) -> StepRule:
         # Between the stages D^β u is not w. That defect counts too, in the outer one's units.

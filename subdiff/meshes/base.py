@@ -49,7 +49,8 @@ class Trial:
     at_breakpoint : bool
         Whether it starts at 0 or at a breakpoint, where the solution is not smooth.
     power : float
-        That of its `StepRule`: the order holds for lengths that are measured in ``t**power``.
+        That of its `StepRule`: the order holds for lengths that are measured in that power of
+        the time since 0, or since that last given to `StepController.note_singularity`.
     """
 
     t: float
@@ -104,6 +105,9 @@ class StepController(ABC):
     @abstractmethod
     def accept(self, trial: Trial) -> bool:
         """Learn from a try, and tell whether to keep it. If not, the next must be shorter."""
+
+    def note_singularity(self, t: float) -> None:
+        """Learn that the solution is singular at the time reached, as it is at 0."""
 
     def snapshot(self) -> Array:
         """Return the numbers, always as many, that make a resumed run take the same steps."""

@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-import attrs
 import numpy as np
 
 from subdiff._types import Array
@@ -42,9 +41,8 @@ def _target(order: float) -> float:
     return float(_TARGET * _CAUTION ** max(order - _HIGH_ORDER, 0))
 
 
-def _span(trial: Trial) -> float:
-    """Return the length of a step in the variable t^power."""
-    t, step, power = trial.t, trial.step, trial.power
+def _span(t: float, step: float, power: float) -> float:
+    """Return the length of the step from t in the variable t^power."""
     if power == 1 or t == 0:
         return float(step**power)
     return float(t**power * math.expm1(power * math.log1p(step / t)))
@@ -65,6 +63,8 @@ class PredictiveController(StepController):
     _ideal = 0.0  # the length that would have been ideal for the last step
     _power = 1.0  # of the variable in which that is measured
     _kink_before = 0.0  # there may be a kink before this time
+    _origin = 0.0  # the last singularity, from which powers of the time are taken
+    _first = 0.0  # the length that would have been ideal for the first step after it
     _rejected: Trial | None = None  # the last try, if it was
 
     def __init__(
@@ -84,15 +84,17 @@ class PredictiveController(StepController):
         if wanted >= room:
             return wanted
         # Steps in a power of t are alike if they have the same ratio to t, and then cost less.
-        unit = t if self._power < 1 and t else 1.0
+        age = t - self._origin
+        unit = age if self._power < 1 and age else 1.0
         return float(unit * 2 ** (math.floor(_RUNGS * math.log2(wanted / unit)) / _RUNGS))
 
     def accept(self, trial: Trial) -> bool:
-        t, power = trial.t, trial.power
-        span, error = _span(trial), trial.error * (_KINK if t < self._kink_before else 1)
+        t, power = trial.t - self._origin, trial.power
+        span = _span(t, trial.step, power)
+        error = trial.error * (_KINK if trial.t < self._kink_before else 1)
         if error > 1:
             if _KINK < error < math.inf and not trial.at_breakpoint:
-                self._kink_before = t + trial.step
+                self._kink_before = trial.t + trial.step
             self._wanted = _length(t, span * self._shrinkage(trial, error), power)
             self._ideal, self._rejected = 0.0, trial
             return False
@@ -106,8 +108,17 @@ class PredictiveController(StepController):
         weight = _TREND_WEIGHT if power == 1 else _TREND_WEIGHT_OF_POWERS
         wanted = max(min(ideal * trend**weight, longest), span / _GROWTH)
         self._wanted = _length(t + trial.step, wanted, power)
+        if t == 0:
+            self._first = _length(0.0, min(ideal, _GROWTH * span), power)
         self._ideal, self._power, self._rejected = ideal, power, None
         return True
+
+    def note_singularity(self, t: float) -> None:
+        if self._rejected is None:
+            self._wanted = self._first or self._wanted
+        self._origin = t
+        self._ideal = self._kink_before = 0.0
+        self._rejected = None
 
     def _shrinkage(self, trial: Trial, error: float) -> float:
         before = self._rejected
@@ -116,14 +127,16 @@ class PredictiveController(StepController):
         if before is None or not trial.at_breakpoint or before.step <= trial.step:
             return max(float((_target(trial.order) / error) ** (1 / trial.order)), _SHRINKAGE)
         # There the error falls as a low power of the step: measure which.
-        ratio = _span(attrs.evolve(before, power=trial.power)) / _span(trial)
+        t = trial.t - self._origin
+        ratio = _span(t, before.step, trial.power) / _span(t, trial.step, trial.power)
         seen = math.log(before.error / trial.error) / math.log(ratio)
         order = min(max(seen, _LOWEST_ORDER), trial.order)
         least = _SHRINKAGE_AT_BREAKPOINT if trial.power == 1 else _SHRINKAGE_OF_POWERS
         return max(float((_TARGET / error) ** (1 / order)), least)
 
     def snapshot(self) -> Array:
-        return np.array([self._wanted, self._ideal, self._kink_before])
+        return np.array([self._wanted, self._ideal, self._kink_before, self._origin, self._first])
 
     def restore(self, snapshot: Array) -> None:
-        self._wanted, self._ideal, self._kink_before = snapshot.tolist()
+        self._wanted, self._ideal, self._kink_before, *singular = snapshot.tolist()
+        self._origin, self._first = singular or (0.0, 0.0)

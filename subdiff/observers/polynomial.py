@@ -23,16 +23,20 @@ class StepPolynomial:
     _power: float
     _u: Array
     _increments: Array
+    _origin: float = attrs.field(default=0.0, kw_only=True, alias="_origin")
 
     @property
     def times(self) -> Array:
         """The times of the stages."""
-        offsets = offsets_of(self._nodes, self._start, self._length, self._power)
+        offsets = offsets_of(self._nodes, self._start - self._origin, self._length, self._power)
         return np.array([self._start + offset for offset in offsets])
 
     def __call__(self, t: ArrayLike) -> Array:
         points = point_of(
-            np.asarray(t, float) - self._start, self._start, self._length, self._power
+            np.asarray(t, float) - self._start,
+            self._start - self._origin,
+            self._length,
+            self._power,
         )
         weights = lagrange_weights(self._nodes, points)
         return np.asarray(self._u + np.tensordot(weights, self._increments, 1))

@@ -52,6 +52,11 @@ class Attempt:
     norm: float  # the Euclidean norm of u
     _times: dict[tuple[float, ...], list[float]] = attrs.field(factory=dict, init=False)
 
+    @property
+    def age(self) -> float:
+        """The time at its start since the origin of its rule."""
+        return self.t - self.rule.origin
+
     def time(self, node: float) -> float:
         """Return the time at which the data of a point of the step are taken."""
         return self.t_last if node == 1.0 else self.times((node,))[0]
@@ -61,14 +66,14 @@ class Attempt:
         if nodes not in self._times:
             t, last = self.t, self.t_last
             offsets = zip(
-                nodes, offsets_of(nodes, t, self.t_next - t, self.rule.power), strict=True
+                nodes, offsets_of(nodes, self.age, self.t_next - t, self.rule.power), strict=True
             )
             self._times[nodes] = [last if p == 1 or t + d > last else t + d for p, d in offsets]
         return self._times[nodes]
 
     def points(self, times: Array) -> Array:
         """Return the positions of times within the step, from 0 to 1."""
-        return point_of(times - self.t, self.t, self.t_next - self.t, self.rule.power)
+        return point_of(times - self.t, self.age, self.t_next - self.t, self.rule.power)
 
 
 @attrs.frozen(eq=False)

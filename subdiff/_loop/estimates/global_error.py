@@ -97,6 +97,7 @@ class GlobalError:
 
     def _increments(self, step: Step, run: Memory, own: Memory) -> Array:
         space, attempt = self._space, step.attempt
+        own.note_singularity(attempt.rule.origin)
         rule = own.propose(attempt.t, attempt.t_next)
         points, projection = _projection(rule.nodes)
         defect = defects(self._equation, step, run, points)

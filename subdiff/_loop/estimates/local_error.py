@@ -65,7 +65,7 @@ class Estimator:
         tolerances, attempt, probes = self._tolerances, step.attempt, self._law.probes
         if not tolerances.adaptive:
             return 0.0
-        if attempt.t == 0 and attempt.rule.power < 1:
+        if attempt.age == 0 and attempt.rule.power < 1:
             # The first stage comes at once, and before it even rounding has a singular derivative.
             probes = tuple(p for p in probes if p > attempt.rule.nodes[0] / 4) or probes
         norms = tolerances.norms_of(step)

@@ -27,6 +27,7 @@ class _Polynomial:
     length: float
     power: float
     increments: Array
+    origin: float = 0.0
 
 
 class Extrapolation:
@@ -40,15 +41,25 @@ class Extrapolation:
         """Keep a step that has been solved, whether or not it will be accepted."""
         attempt = step.attempt
         length = attempt.t_next - attempt.t
-        self._last = _Polynomial(attempt.t, length, attempt.rule.power, step.increments)
+        self._last = _Polynomial(
+            attempt.t, length, attempt.rule.power, step.increments, attempt.rule.origin
+        )
 
     def guess(self, attempt: Attempt, times: list[float]) -> Array | None:
         """Return the likely increments at the stages, which lie at these times; 0 if fixed."""
         last, nodes = self._last, attempt.rule.nodes
         if last is None or not len(last.increments) == len(nodes) > 1:
             return None
+        if last.t < attempt.rule.origin:  # nothing continues across a singularity
+            return None
         x = (
-            2 * point_of(np.array([attempt.t, *times]) - last.t, last.t, last.length, last.power)
+            2
+            * point_of(
+                np.array([attempt.t, *times]) - last.t,
+                last.t - last.origin,
+                last.length,
+                last.power,
+            )
             - 1
         )
         values = np.cos(np.arccos(x + 0j)[:, None] * np.arange(len(nodes) + 1)).real
@@ -69,11 +80,11 @@ class Extrapolation:
         """Return the state for a checkpoint."""
         if (last := self._last) is None:
             return Snapshot()
-        numbers = np.array([last.t, last.length, last.power])
+        numbers = np.array([last.t, last.length, last.power, last.origin])
         return Snapshot({"step": numbers}, {"increments": last.increments})
 
     def restore(self, snapshot: Snapshot) -> None:
         """Take over the state from a checkpoint, which may have none."""
         if snapshot.fields:
-            t, length, power = snapshot.numbers["step"].tolist()
-            self._last = _Polynomial(t, length, power, snapshot.fields["increments"])
+            t, length, power, *origin = snapshot.numbers["step"].tolist()
+            self._last = _Polynomial(t, length, power, snapshot.fields["increments"], *origin)

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from subdiff import _checks as check
+from subdiff._snapshot import Snapshot
 from subdiff._types import Array
 from subdiff.errors import CheckpointError, RunTooLargeError
 from subdiff.failures import StepError
@@ -21,7 +22,9 @@ from subdiff.meshes.base import (
     Trial,
     checked_levels,
 )
+from subdiff.meshes.controller import PredictiveController
 
+_EARLY_HINTS = 3  # numbers of a PredictiveController in the checkpoints of the first releases
 _LEAST_SHRINKAGE = 0.99  # of a rejected step, whatever the controller says, so that tries end
 
 
@@ -39,6 +42,8 @@ class Clock:
     """Walks along given levels, and accepts every step."""
 
     controller: StepController | None = None
+    origin = 0.0  # the last time at which the solution is known to be singular
+    _rough = False  # a breakpoint was singular, and so the later ones are taken to be
     exhausted = False  # whether the run ended, between two steps, at its limit on steps
 
     def __init__(self, levels: Array) -> None:
@@ -52,6 +57,10 @@ class Clock:
 
     def land_on(self, times: Array) -> None:
         """Take these times as breakpoints too, if the levels are not fixed."""
+
+    def note_singularity(self) -> None:
+        """Learn that the solution is singular at the time reached."""
+        self.origin = self._levels.item(self.steps)
 
     def taken(self) -> Array:
         """Return the levels reached so far."""
@@ -76,16 +85,28 @@ class Clock:
         """Return or estimate the number of steps to the end."""
         return len(self._levels) - 1 - self.steps
 
-    def snapshot(self) -> Array:
-        """Return what a checkpoint must hold besides the levels taken."""
+    def snapshot(self) -> Snapshot:
+        """Return the state for a checkpoint."""
+        singular = np.array([self.origin, float(self._rough)])
+        return Snapshot(
+            {"times": self.taken(), "hints/steps": self._hints(), "hints/origin": singular}
+        )
+
+    def _hints(self) -> Array:
         return np.empty(0)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Go on from a checkpoint."""
+        numbers = snapshot.numbers
+        self._adopt(numbers["times"], numbers["hints/steps"])
+        self.origin, rough = numbers.get("hints/origin", np.zeros(2)).tolist()
+        self._rough = bool(rough)
 
     def _check_reach(self, taken: Array) -> None:
         if taken[-1] > self.t_end * (1 + check.SAME_TIME):
             raise CheckpointError(f"it is at t={taken[-1]}, past t_end={self.t_end}; raise t_end.")
 
-    def restore(self, taken: Array, snapshot: Array) -> None:
-        """Go on from the levels of a checkpoint."""
+    def _adopt(self, taken: Array, hints: Array) -> None:
         self._check_reach(taken)
         ours = self._levels[: len(taken)]
         differ = np.flatnonzero(np.abs(ours - taken[: len(ours)]) > check.SAME_TIME * ours)
@@ -125,6 +146,11 @@ class AdaptiveClock(Clock):
             )
         self._breakpoints = np.union1d(self._breakpoints, times).tolist()
 
+    def note_singularity(self) -> None:
+        if self.origin != self._taken[-1]:
+            self.origin = self._taken[-1]
+            self.controller.note_singularity(self.origin)
+
     def taken(self) -> Array:
         return np.array(self._taken)
 
@@ -159,17 +185,25 @@ class AdaptiveClock(Clock):
 
     def accept(self, error: float, order: float, power: float) -> bool:
         t, step = self._taken[-1], self._end - self._taken[-1]
-        at_breakpoint = self._breakpoints[bisect.bisect_left(self._breakpoints, t)] == t
+        at_breakpoint = t == self.origin or self._is_breakpoint(t)
         trial = Trial(t, step, error, order, at_breakpoint, power)
         if (self.controller.accept(trial) and error < math.inf) or self._shortest():
             self._taken.append(self._end)
             self.steps, self._latest = self.steps + 1, math.inf
+            if self._rough and self._is_breakpoint(self._end):
+                self.note_singularity()
             return True
         # Near the spacing of floats a slightly shorter step would round to the same end.
         shorter = max(_LEAST_SHRINKAGE * step, SHORTEST_ADAPTIVE_STEP)
         self._latest = min(t + shorter, math.nextafter(self._end, 0))
         self.rejections += 1
+        if at_breakpoint and t > self.origin:
+            self._rough = True
+            self.note_singularity()
         return False
+
+    def _is_breakpoint(self, t: float) -> bool:
+        return bool(self._breakpoints[bisect.bisect_left(self._breakpoints, t)] == t)
 
     def retry(
         self, failure: StepError, order: float, power: float, dead_end: Callable[[], str]
@@ -190,11 +224,12 @@ class AdaptiveClock(Clock):
         turn = min(self._longest / rate, self.t_end)
         return math.log(turn / t) / math.log1p(rate) + (self.t_end - turn) / self._longest
 
-    def snapshot(self) -> Array:
+    def _hints(self) -> Array:
         return check.floats("the controller's snapshot", self.controller.snapshot())
 
-    def restore(self, taken: Array, snapshot: Array) -> None:
+    def _adopt(self, taken: Array, hints: Array) -> None:
         self._check_reach(taken)
         self._taken, self.steps = array.array("d", taken), len(taken) - 1
-        if snapshot.size and snapshot.shape == self.snapshot().shape:  # else it is another kind's
-            self.controller.restore(snapshot)
+        early = isinstance(self.controller, PredictiveController) and hints.size == _EARLY_HINTS
+        if early or (hints.size and hints.shape == self._hints().shape):  # else another kind's
+            self.controller.restore(hints)

@@ -37,7 +37,7 @@ class Restart:
 
     def snapshot(self) -> Snapshot:
         """Return the state of the run, under the names of docs/formats.md."""
-        whole = Snapshot({"times": self.clock.taken(), "hints/steps": self.clock.snapshot()})
+        whole = self.clock.snapshot()
         for name, count in self.numerics.counters().items():
             whole.numbers[f"stats/{name}"] = np.array([float(count)])
         for part in (self.trajectory, self.numerics, self.results):
@@ -63,7 +63,7 @@ class Restart:
         identity = self.caputo.checkpoint_identity()
         with checkpoint.reading(path, self.equation.operator, identity) as stored:
             whole, t = stored.state, stored.state.numbers["times"].item(-1)
-            self.clock.restore(whole.numbers["times"], whole.numbers["hints/steps"])
+            self.clock.restore(whole)
             self.clock.rejections = int(whole.numbers["stats/rejected_steps"].item())
             self.trajectory.restore(whole, t)
             self.numerics.restore(whole, self.trajectory.u)

@@ -96,7 +96,13 @@ class Trajectory:
             raise ArgumentError("there is no step yet to have a polynomial; ask for it in on_step.")
         start, rule = step.attempt, step.attempt.rule
         return StepPolynomial(
-            start.t, start.t_next - start.t, rule.nodes, rule.power, start.u, step.increments
+            start.t,
+            start.t_next - start.t,
+            rule.nodes,
+            rule.power,
+            start.u,
+            step.increments,
+            _origin=rule.origin,
         )
 
     def take_back(self, step: Step) -> None:
