@@ -13,6 +13,7 @@ from subdiff._types import FilePath, Real, SpaceData, TimeData, Values, Whole
 from subdiff.caputo.collocation import Collocation
 from subdiff.caputo.l1 import FastL1
 from subdiff.caputo.scheme import GivenOrder
+from subdiff.jumps import Jumps
 from subdiff.meshes.adaptive import AdaptiveMesh
 from subdiff.nonlinearities.base import Nonlinearity
 from subdiff.observers.base import Observer
@@ -41,6 +42,7 @@ def solve(
     space_rtol: Real | None = None,
     du0: SpaceData | None = None,
     resume: FilePath | None = None,
+    jumps: Jumps | None = None,
 ) -> Solution:
     """Solve D^α u = A u + f(u, x, t) + g(x, t) to a tolerance in time, and if asked in space.
 
@@ -57,7 +59,7 @@ def solve(
         The order α in (0, 2] or a kernel; for several species, one for all or one for each.
     t_end, rtol, atol, breakpoints, max_steps, longest_step
         As for `AdaptiveMesh`.
-    nonlinearity, source, observers, solver
+    nonlinearity, source, jumps, observers, solver
         As for `Stepper`.
     space_rtol : float, optional
         The tolerance in space, for the saved fields and the recorded series; ``rtol`` is lowered to
@@ -97,6 +99,7 @@ def solve(
         operator,
         nonlinearity,
         source=source,
+        jumps=jumps,
         solver=solver,
         observers=observers,
     )

@@ -11,7 +11,8 @@ from subdiff import _data, _fields
 from subdiff._describe import brief, describe
 from subdiff._loop.diagnostics.footprint import check_capacity, keep_heap_warm
 from subdiff._loop.equation.equation import Equation
-from subdiff._loop.run.clock import clock_for
+from subdiff._loop.run.clock import clock_for, end_of
+from subdiff._loop.run.doses import Doses
 from subdiff._loop.run.notifier import Notifier
 from subdiff._loop.run.numerics import Numerics
 from subdiff._loop.run.run import Run
@@ -21,6 +22,7 @@ from subdiff._workspace import one_run
 from subdiff.caputo.base import CaputoApproximation, RunPlan
 from subdiff.errors import ArgumentError, each_warning_once
 from subdiff.failures import StepError
+from subdiff.jumps import Jumps
 from subdiff.meshes.base import TimeMesh
 from subdiff.nonlinearities.base import Nonlinearity
 from subdiff.observers.base import Observer
@@ -54,6 +56,8 @@ def _march(run: Run) -> Solution:
                 # with a shorter step; a fixed mesh raises
                 clock.retry(failure, order, rule.power, parts.headway.dead_end)
                 continue
+            if error <= 1 and run.cuts(step):
+                continue
             if clock.accept(error, order, rule.power):
                 run.advance(step)  # the history, the results and the observers
     return run.solution()
@@ -81,6 +85,8 @@ class Stepper:
         The reaction f.
     source : float, array or callable, optional
         g: a number, a field or a function ``g(x, t)``; for several species, a list of these too.
+    jumps : Jumps, optional
+        Amounts that are added to u at given times, which become levels of the mesh.
     solver : LinearSolver, optional
         By default the fastest that fits the operator.
     observers : sequence of Observer
@@ -114,6 +120,7 @@ class Stepper:
     newton_tol: float | None = attrs.field(
         default=None, kw_only=True, converter=_fields.real_or_none
     )
+    jumps: Jumps | None = attrs.field(default=None, kw_only=True)
 
     __repr__ = brief
 
@@ -130,6 +137,8 @@ class Stepper:
             check.instance(
                 "nonlinearity", self.nonlinearity, Nonlinearity, "Reaction(f) or Reaction(f, df)"
             )
+        if self.jumps is not None:
+            check.instance("jumps", self.jumps, Jumps, "Jumps([0, 12], 100)")
         if self.source is not None:
             check.store(self, source=_data.keep("source", self.source, "x, t"))
         if self.newton_tol is not None:
@@ -219,7 +228,12 @@ class Stepper:
     def _assemble(self, save_at: Values | None, resumed: bool, du0: Array | None) -> Run:
         """Make the objects of one run, once it is known to fit in memory."""
         operator, caputo, comm = self.operator, self.caputo, self.operator.grid.communicator
-        clock, notifier = clock_for(self.mesh), Notifier(self.observers, comm)
+        notifier, t_end = Notifier(self.observers, comm), end_of(self.mesh)
+        doses = Doses(self.jumps, operator, t_end)
+        doses.validate()
+        # A scheme with an error law takes any levels; another one has to know them all ahead.
+        may_cut = bool(notifier.jumping) and caputo.error_law(t_end) is not None
+        clock = clock_for(self.mesh, doses.levels, may_cut)
         restartable = resumed or notifier.checkpoints
         plan = RunPlan(
             operator.shape, clock.t_end, clock.schedule, len(operator.species), restartable, du0
@@ -229,6 +243,7 @@ class Stepper:
         keep_heap_warm(plan)
         equation = Equation(operator, self.nonlinearity, self.source, caputo.species_orders())
         numerics = Numerics(equation, caputo, self.solver, self.newton_tol, clock, plan)
-        names = (field.name for field in attrs.fields(Stepper) if field.name != "observers")
+        left_out = {"observers"} if self.jumps else {"observers", "jumps"}
+        names = (field.name for field in attrs.fields(Stepper) if field.name not in left_out)
         settings = {name: describe(getattr(self, name)) for name in names}
-        return Run(equation, caputo, clock, numerics, notifier, times, settings)
+        return Run(equation, doses, caputo, clock, numerics, notifier, times, settings)

@@ -14,7 +14,7 @@ from subdiff._ivp.functions import Functions
 from subdiff._types import Array, Vector
 from subdiff.errors import ArgumentError
 from subdiff.observers.base import Observer, State
-from subdiff.observers.event import in_doubt
+from subdiff.observers.event import Event, in_doubt
 from subdiff.observers.polynomial import StepPolynomial
 from subdiff.solution import Stats
 
@@ -100,6 +100,7 @@ class DenseOutput:
     ends: Array  # of the steps, from the start
     steps: Sequence[StepPolynomial]
     y0: Vector
+    at_ends: Mapping[float, Array] = attrs.Factory(dict)  # the values there, after any jumps
 
     @property
     def t_min(self) -> float:
@@ -125,6 +126,8 @@ class DenseOutput:
         rows = np.tile(self.y0, (len(elapsed), 1))
         for k in np.unique(numbers) if self.steps else ():
             rows.view(float)[numbers == k] = self.steps[k](elapsed[numbers == k])[..., 0]
+        for t in self.at_ends.keys() & set(elapsed.tolist()) if self.at_ends else ():
+            rows.view(float)[elapsed == t] = self.at_ends[t]
         return rows.T.reshape(len(self.y0), *times.shape)
 
 
@@ -132,12 +135,14 @@ class Recorder(Observer):
     """Keeps the solution at the steps or at given times, at events, and as polynomials."""
 
     def __init__(
-        self, functions: Functions, asked: Array | None, dense: bool, events: Sequence[str]
+        self, functions: Functions, asked: Array | None, dense: bool, events: Sequence[Event]
     ) -> None:
         self._functions, self._asked, self._dense = functions, asked, dense
         self.rows: list[Array] = []
         self.steps: list[StepPolynomial] = []
-        self.at_events: dict[str, list[Array]] = {name: [] for name in events}
+        self.at_events: dict[str, list[Array]] = {event.name: [] for event in events}
+        self.at_ends: dict[float, Array] = {}
+        self._resetting = {event.name for event in events if event.reset is not None}
         self._in_doubt: dict[str, Array] = {}  # at a crossing that a later step may confirm
 
     def on_start(self, state: State) -> None:
@@ -154,11 +159,17 @@ class Recorder(Observer):
             if due.size:
                 state.interpolate(due.item(0))  # for the warnings that are due in this step
                 self.rows.append(state.polynomial()(due)[..., 0])
+                self.rows[-1][due == state.t] = state.u[:, 0]  # it may have jumped
         if self._dense:
             self.steps.append(state.polynomial())
+            self.at_ends[state.t] = state.u[:, 0]
         for name, found in self.at_events.items():
             for t in state.recorded(name)[len(found) :].tolist():
-                earlier = t < state.t_previous
-                found.append(self._in_doubt[name] if earlier else state.polynomial()(t)[:, 0])
+                if t < state.t_previous:
+                    found.append(self._in_doubt[name])
+                elif t == state.t and name not in self._resetting:
+                    found.append(state.u[:, 0])
+                else:
+                    found.append(state.polynomial()(t)[:, 0])
             if (since := in_doubt(state, name)) is not None and since >= state.t_previous:
                 self._in_doubt[name] = state.polynomial()(since)[:, 0]

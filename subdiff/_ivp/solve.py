@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import attrs
@@ -22,6 +23,7 @@ from subdiff.caputo.collocation import Collocation
 from subdiff.caputo.scheme import GivenOrder
 from subdiff.errors import ArgumentError, ArgumentTypeError
 from subdiff.failures import StepError
+from subdiff.jumps import Jumps
 from subdiff.meshes.adaptive import AdaptiveMesh
 from subdiff.meshes.controller import PredictiveController
 from subdiff.observers.event import Adapted, Event
@@ -51,6 +53,7 @@ def solve_ivp(
     max_step: Real | None = None,
     max_steps: Whole = 100_000,
     autonomous: bool | None = None,
+    jumps: Jumps | None = None,
 ) -> IvpSolution:
     """Solve D^α y = fun(t, y), with the arguments of SciPy's function of the same name.
 
@@ -81,7 +84,7 @@ def solve_ivp(
         Further arguments of ``fun``, ``jac`` and the events.
     events : callable or sequence of callables, optional
         Functions ``event(t, y, *args)`` whose zeros are found. They may have the attributes
-        ``terminal`` and ``direction``, as for `Event`.
+        ``terminal``, ``direction`` and ``reset(t, y, *args)``, as for `Event`.
     dense_output : bool
         Whether to return the solution as a function too.
     vectorized : bool
@@ -92,6 +95,8 @@ def solve_ivp(
         The longest step; by default there is no limit.
     autonomous : bool, optional
         As for `Reaction`, of ``fun``.
+    jumps : Jumps, optional
+        Amounts that are added to y at given times: a number, or one for each component.
 
     Returns
     -------
@@ -119,21 +124,26 @@ def solve_ivp(
     breaks = np.unique(
         _inside("breakpoints", check.array("breakpoints", breakpoints).ravel(), start, end)
     )
+    doses = None if jumps is None else _doses(jumps, start, end, first, names)
+    if jumps is not None:
+        breaks = np.union1d(breaks, jumps.times[jumps.times <= end])
     user_time = UserTime(start, end, breaks[breaks > start], check.real("rtol", rtol) or 1.0)
     check.flag_or_none("autonomous", autonomous)
     timed = may_read(fun, 0, *extra) if autonomous is None else not autonomous
     functions = Functions(fun, jac, extra, vectorized, first, user_time, names, timed)
     times = None if t_eval is None else _inside("t_eval", t_eval, start, end)
     u0 = first.view(float)[:, None]
-    watched = _events(events, extra, functions)
+    watched = _events(events, extra, functions, partial(_as_field, y0=first, names=names))
     if start == end:
         PredictiveController(rtol, _for_parts("atol", atol, first), max_steps=max_steps)  # type: ignore[arg-type]
         Collocation(_for_parts("alpha", alpha, first))  # bad settings are refused all the same
+        for size in () if doses is None else doses.sizes:
+            first = first + functions.theirs(np.asarray(size)[:, 0])
         return _at_start(start, first, times, dense_output, None if events is None else watched)
     asked, places = None, None
     if times is not None:
         asked, places = np.unique(np.minimum(times - start, end - start), return_inverse=True)
-    recorder = Recorder(functions, asked, dense_output, [event.name for event in watched])
+    recorder = Recorder(functions, asked, dense_output, watched)
     mesh = AdaptiveMesh(
         end - start,
         rtol,
@@ -154,7 +164,7 @@ def solve_ivp(
             "dy0, which is 0 for a start from rest."
         )
     slopes = None if dy0 is None else _slopes(dy0, first)
-    plain = Stepper(mesh, caputo, operator, field, observers=[*watched, recorder])
+    plain = Stepper(mesh, caputo, operator, field, observers=[*watched, recorder], jumps=doses)
     stepper = tuned_system(plain, mesh, orders, u0)
 
     def result(found: Solution, status: int) -> IvpSolution:
@@ -174,7 +184,7 @@ def solve_ivp(
         return IvpSolution(
             t=t,
             y=rows.T,
-            sol=DenseOutput(levels, found.times[1:], recorder.steps, first)
+            sol=DenseOutput(levels, found.times[1:], recorder.steps, first, recorder.at_ends)
             if recorder.steps
             else None,
             t_events=None if events is None else [start + t for t in series],
@@ -266,6 +276,25 @@ def _slopes(dy0: object, y0: Any) -> Array:
     return np.asarray(slopes.astype(y0.dtype).view(float)[:, None])
 
 
+def _doses(jumps: Jumps, start: float, end: float, y0: Any, names: Names) -> Jumps:
+    """Return the jumps within the span, in the time since its start and as fields."""
+    check.instance("jumps", jumps, Jumps, "Jumps([0, 12], 100)")
+    times = jumps.times[jumps.times <= end + check.SAME_TIME * max(abs(start), abs(end))]
+    _inside("jumps.times", times, start, end)
+    sizes = [
+        _as_field(f"the size of the jump at t={t:g}", size, y0, names)
+        for t, size in zip(times, jumps.sizes, strict=False)
+    ]
+    return Jumps(np.minimum(times, end) - start, sizes)
+
+
+def _as_field(name: str, value: object, y0: Any, names: Names) -> Array:
+    vector = _vector(name, names.ordered(name, value), len(y0))
+    if vector.dtype.kind == "c" != y0.dtype.kind:
+        raise ArgumentTypeError(f"{name} is complex, but y0 is real; make y0 complex too.")
+    return np.asarray(vector.astype(y0.dtype).view(float)[:, None])
+
+
 def _for_parts(name: str, value: Any, y0: Any) -> Any:
     """Repeat the entries of a list for the real and the imaginary part of each component."""
     if (each := check.entries(value)) is None:
@@ -284,17 +313,29 @@ def _arguments(args: Any) -> tuple[object, ...]:
         raise ArgumentTypeError(f"args must be a tuple; write args=({args!r},).") from error
 
 
-def _events(events: Any, args: tuple[object, ...], functions: Functions) -> list[Event]:
+def _events(
+    events: Any,
+    args: tuple[object, ...],
+    functions: Functions,
+    as_field: Callable[[str, object], Array],
+) -> list[Event]:
     def observer(k: int, event: Any) -> Event:
         def call(u: Array, t: float) -> Any:
             return event(functions.time(t), functions.theirs(u[:, 0]), *args)
 
+        def after(u: Array, t: float) -> Array | None:
+            found = event.reset(functions.time(t), functions.theirs(u[:, 0]), *args)
+            return None if found is None else as_field(f"the result of events[{k}].reset", found)
+
         check.function(f"events[{k}]", event, "(t, y)")
+        if (reset := getattr(event, "reset", None)) is not None:
+            check.function(f"events[{k}].reset", reset, "(t, y)")
         return Event(
             Adapted(call, may_read(event, 0, *args)),
             getattr(event, "terminal", False) or False,
             getattr(event, "direction", 0),
             name=f"events[{k}]",
+            reset=None if reset is None else Adapted(after, True),
         )
 
     each = [] if events is None else check.entries(events) if not callable(events) else [events]

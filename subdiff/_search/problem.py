@@ -53,6 +53,7 @@ class Problem:
         du0: object,
         jumps: Jumps | None = None,
     ) -> None:
+        jumps = jumps or stepper.jumps
         self._doses = [] if jumps is None else list({id(s): s for s in jumps.sizes}.values())
         self.stepper, self._tuned, self._u0 = stepper, tuned, _data.keep("u0", u0, "x")
         needed = du0 is not None and max(stepper.caputo.species_orders()) > 1

@@ -40,6 +40,7 @@ class RunView(Protocol):
     def recorded(self, name: str) -> Array: ...
     def polynomial(self) -> StepPolynomial: ...
     def stop(self, t: float | None) -> None: ...
+    def jump(self, change: Callable[[Array], Values]) -> None: ...
     def save(self, path: FilePath, failed: bool) -> None: ...
     def cache(self, key: Hashable, build: Callable[[], T]) -> T: ...
 
@@ -175,6 +176,14 @@ class State:
         """
         self._run.stop(None if t is None else float(t))
 
+    def jump(self, change: Callable[[Array], Values]) -> None:
+        """Have the run go on from ``change(u)``, with its memory kept, as after one of `Jumps`.
+
+        Only an observer whose ``output_kind`` is ``"event"`` may call this. The changes are made in
+        turn once all events have seen the step, and before any other observer does.
+        """
+        self._run.jump(change)
+
     def cache(self, key: Hashable, build: Callable[[], T]) -> T:
         """Return what ``build()`` gave the first time that this key was used in this run.
 
@@ -212,6 +221,20 @@ class Observer:
 
     def on_step(self, state: State) -> None:
         """Called after every accepted step."""
+
+    def on_jump(self, state: State) -> None:
+        """Called of events alone, after `on_step`, whenever u has jumped at the step's end."""
+
+    def makes_jumps(self) -> bool:
+        """Tell whether this event is to be asked for its `jump_time`."""
+        return False
+
+    def jump_time(self, state: State) -> float | None:
+        """Return the time in a step that is being tried at which `State.jump` will be due, if any.
+
+        The step is then tried again, to end there. This must record nothing.
+        """
+        return None
 
     def on_checkpoint(self, state: State) -> None:
         """Called before a checkpoint is written, to put on the disk what it will count on."""

@@ -61,10 +61,13 @@ class Crossings:
         While a change of sign is in doubt, the sign from before it; otherwise 0.
     since : float
         The time that the change will have if it is confirmed.
+    resting : bool
+        Whether a reset has left the quantity at zero, and it has not stood clear of that since.
     """
 
     side: float = 0.0
     since: float = 0.0
+    resting: bool = False
     _excursion: float = 0.0  # the largest magnitude on the other side since the change
     _counted: float = -1.0  # the time of the last crossing
     _approach: list[tuple[float, float]] = attrs.Factory(list)  # times; magnitudes not seen since
@@ -74,13 +77,13 @@ class Crossings:
         """Return what `packed` was given."""
         if note is None:
             return cls()
-        side, since, excursion, counted, *approach = note.tolist()
+        side, since, resting, excursion, counted, *approach = note.tolist()
         pairs = list(zip(approach[::2], approach[1::2], strict=True))
-        return cls(side, since, excursion, counted, pairs)
+        return cls(side, since, bool(resting), excursion, counted, pairs)
 
     def packed(self) -> Array:
         """Return the state as numbers, for a checkpoint."""
-        numbers = self.side, self.since, self._excursion, self._counted
+        numbers = self.side, self.since, self.resting, self._excursion, self._counted
         return np.append(numbers, self._approach)
 
     def within(self, piece: Piece) -> Iterator[tuple[float, float]]:
@@ -96,6 +99,9 @@ class Crossings:
         """Return the direction of a crossing that is certain at b, or 0."""
         before, after = (float(np.sign(piece.value(t))) for t in (a, b))
         size = abs(piece.value(b))
+        if self.resting:
+            self.resting = size <= min(piece.blur(b), _ABOVE_ROUGHNESS * piece.roughness())
+            return 0.0
         # A zero belongs to the interval that it ends; only the very first starts one.
         if a == 0 == before:
             return after

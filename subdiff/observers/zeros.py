@@ -36,10 +36,10 @@ def just_after(a: float, b: float) -> float:
     return max(a + _JUST_BESIDE * (b - a), math.nextafter(a, b))
 
 
-def early_return(value: Curve, first: float) -> list[float]:
+def early_return(value: Curve, start: float, first: float) -> list[float]:
     """Return a time before the first at which a function that starts at 0 has the other sign."""
     last = value(first)
-    early = (first * share for share in _EARLY)
+    early = (start + (first - start) * share for share in _EARLY)
     return [t for t in early if value(t) * np.sign(last) < -_EXCURSION * abs(last)][:1]
 
 

@@ -53,12 +53,14 @@ class AccuracyWatch:
         # A shock or a wetting front is thin by nature, and conservation puts it in its place. So
         # with nonlinear transport only the sides and the jumps of the first field are followed.
         self._places: Mask | bool = True
+        self._begun = False
 
     def begin(self, u: Array) -> None:
-        """Note the range of the first field: what is left of its roughness later is no layer."""
-        self._extent = self._space.extents(u)
+        """Note the range of the first field, or of one after a jump: its roughness is no layer."""
+        self._extent = np.maximum(self._extent, self._space.extents(u))
         if self._equation.transport.nonlinear and not self._space.is_ode:
-            self._places = near_jumps(self._equation, u)
+            self._places = near_jumps(self._equation, u) | (self._begun and self._places)
+        self._begun = True
 
     def note_error(self, step: Step, errors: Array) -> None:
         """Take in the global error of each species at the end of a step."""

@@ -28,32 +28,56 @@ _EARLY_HINTS = 3  # numbers of a PredictiveController in the checkpoints of the 
 _LEAST_SHRINKAGE = 0.99  # of a rejected step, whatever the controller says, so that tries end
 
 
-def clock_for(mesh: TimeMesh) -> Clock:
-    """Return the clock for one run on a mesh."""
+def end_of(mesh: TimeMesh) -> float:
+    """Return the last level of a mesh."""
+    return checked_levels(f"{type(mesh).__name__}.times", mesh.times).item(-1)
+
+
+def clock_for(mesh: TimeMesh, jumps: Array, may_cut: bool) -> Clock:
+    """Return the clock for one run on a mesh, with levels at the times of the jumps too."""
     name = type(mesh).__name__
     levels, controller = checked_levels(f"{name}.times", mesh.times), mesh.step_controller()
+    levels = _with_times(levels, jumps)
     if controller is None:
-        return Clock(levels)
+        return Clock(levels, may_cut)
     check.instance(f"{name}.step_controller()", controller, StepController, "a subclass's instance")
     return AdaptiveClock(levels, controller)
 
 
+def _with_times(levels: Array, times: Array) -> Array:
+    """Add times to the levels; an inner level that differs from one by rounding gives way to it."""
+    times = times[times < levels[-1]]
+    if not times.size:
+        return levels
+    inner = levels[1:-1]
+    low, high = (times.searchsorted(inner * (1 + side * check.SAME_TIME)) for side in (-1, 1))
+    return np.union1d(np.append(inner[low == high], times), levels[[0, -1]])
+
+
 class Clock:
-    """Walks along given levels, and accepts every step."""
+    """Walks along given levels, and accepts every step; if it ``may_cut``, it takes more levels."""
 
     controller: StepController | None = None
     origin = 0.0  # the last time at which the solution is known to be singular
     _rough = False  # a breakpoint was singular, and so the later ones are taken to be
     exhausted = False  # whether the run ended, between two steps, at its limit on steps
 
-    def __init__(self, levels: Array) -> None:
-        self._levels, self.t_end = levels, float(levels[-1])
+    def __init__(self, levels: Array, may_cut: bool = True) -> None:
+        self._levels, self.t_end, self.may_cut = levels, float(levels[-1]), may_cut
         self.steps = self.rejections = 0
 
     @property
     def schedule(self) -> Array | None:
         """All the levels of the run, if they are known ahead."""
-        return self._levels
+        return None if self.may_cut else self._levels
+
+    def fixed_ahead(self) -> Array:
+        """Return the levels from here on, if they are fixed."""
+        return self._levels[self.steps :] if self.controller is None else np.empty(0)
+
+    def cut(self, t: float) -> None:
+        """Have the step being tried end at an earlier time instead."""
+        self._levels = np.insert(self._levels, self.steps + 1, t)
 
     def land_on(self, times: Array) -> None:
         """Take these times as breakpoints too, if the levels are not fixed."""
@@ -108,6 +132,8 @@ class Clock:
 
     def _adopt(self, taken: Array, hints: Array) -> None:
         self._check_reach(taken)
+        if self.may_cut:  # the stored run has levels of its own
+            self._levels = _with_times(self._levels, taken)
         ours = self._levels[: len(taken)]
         differ = np.flatnonzero(np.abs(ours - taken[: len(ours)]) > check.SAME_TIME * ours)
         if differ.size or len(ours) < len(taken):
@@ -133,10 +159,12 @@ class AdaptiveClock(Clock):
         self._taken = array.array("d", [0.0])
         self._end = 0.0  # of the step being tried
         self._latest = math.inf  # that a new try may end at, after a rejection
+        self._cut: float | None = (
+            None  # the end of the next try, if that is to be the last's cut short
+        )
 
-    @property
-    def schedule(self) -> None:
-        return None
+    def cut(self, t: float) -> None:
+        self._cut = t
 
     def land_on(self, times: Array) -> None:
         if len(times) >= (most := self.controller.max_steps):
@@ -169,6 +197,9 @@ class AdaptiveClock(Clock):
                 f"the run has used up max_steps={most}. Raise max_steps, loosen rtol, "
                 "or use a scheme of higher order, such as Collocation."
             )
+        if self._cut is not None:
+            self._end, self._cut = self._cut, None
+            return self._end
         t, (step, ahead) = self._taken[-1], self._wanted()
         end = ahead if ahead - t <= step * STRETCH else t + step
         # Two equal steps to a breakpoint are better than a long one and a sliver; but halving again

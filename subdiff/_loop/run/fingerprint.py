@@ -18,6 +18,7 @@ from subdiff import _checks as check
 from subdiff import _data
 from subdiff._describe import Json, brief
 from subdiff._loop.equation.equation import Equation
+from subdiff._loop.run.doses import Doses
 from subdiff._output.digests import Digests, agree, of_numbers
 from subdiff._types import Array, Coordinates
 from subdiff.observers.base import Observer
@@ -35,12 +36,13 @@ class _Frozen:
 
 
 def fingerprint(
-    equation: Equation, observers: Sequence[Observer], t: float, u: Array
+    equation: Equation, doses: Doses, observers: Sequence[Observer], t: float, u: Array
 ) -> dict[str, Json]:
     """Return entries by topic, for a run that has reached u at time t. All ranks must call it."""
     grid = equation.operator.grid
     digests = Digests(grid, t)
-    found: dict[str, Json] = {"the equation": _equation(equation, u, digests)}
+    jumps = {"jumps": digests.of(lambda: doses.so_far(t), equation.space.count)}
+    found: dict[str, Json] = {"the equation": _equation(equation, u, digests) | jumps}
     seen = Counter[str]()
     for observer in observers:
         if isinstance(observer, Probes | Integral | ErrorNorm | Flux):

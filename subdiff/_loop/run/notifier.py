@@ -26,6 +26,7 @@ class Notifier:
         self.observers = sorted(observers, key=lambda o: _ORDER.index(o.output_kind))
         self.checkpoints = any(o.output_kind == "checkpoint" for o in observers)
         self.events = [o for o in self.observers if o.output_kind == "event"]
+        self.jumping = [o for o in self.events if o.makes_jumps()]
         self._others, self.locating = self.observers[len(self.events) :], False
         self.stop_asked = self.stopped = False
         self._comm = comm
@@ -49,6 +50,18 @@ class Notifier:
         self.locating = True
         for observer in self.events:
             self._as_caller(observer.on_step, state())
+        self.locating = False
+
+    def jump_time(self, state: State) -> float:
+        """Return the first time in a step that is being tried at which an event makes u jump."""
+        times = (self._as_caller(observer.jump_time, state) for observer in self.jumping)
+        return min((t for t in times if t is not None), default=state.t)
+
+    def jumped(self, state: Callable[[], State]) -> None:
+        """Call `Observer.on_jump` of the events."""
+        self.locating = True
+        for observer in self.events:
+            self._as_caller(observer.on_jump, state())
         self.locating = False
 
     def step(self, state: State) -> None:

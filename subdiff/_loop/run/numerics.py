@@ -81,6 +81,15 @@ class Numerics:
         self.work.notes.clear()
         return u
 
+    def consistent_later(self, u: Array, t: float) -> Array:
+        """Do `consistent` for a field that has jumped, and leave the solves of the steps alone."""
+        work = Workspace()
+        try:
+            systems = LinearSystems(self._equation.space, self._solver, work)
+            return Constraints(self._equation, systems, t).consistent(u)
+        finally:
+            work.close()
+
     def _look(self, u: Array, t: float) -> None:
         equation = self._equation
         equation.validate(u, t)
@@ -93,8 +102,8 @@ class Numerics:
         equation, clock = self._equation, self._clock
         tables = [table for term in equation.inputs for table in term.tables()]
         clock.land_on(kinks(tables, t, clock.t_end))
-        if clock.schedule is not None:
-            warn_of_missed_peaks(tables, clock.schedule[clock.steps :])
+        if clock.controller is None:
+            warn_of_missed_peaks(tables, clock.fixed_ahead())
         times = clock.next_time(), clock.t_end
         self._look(u, times[0])
         later = [] if clock.controller is None else (t + LOOKS * (clock.t_end - t)).tolist()

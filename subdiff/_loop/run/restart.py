@@ -10,6 +10,7 @@ import numpy as np
 from subdiff._describe import Json
 from subdiff._loop.equation.equation import Equation
 from subdiff._loop.run.clock import Clock
+from subdiff._loop.run.doses import Doses
 from subdiff._loop.run.fingerprint import changes, fingerprint
 from subdiff._loop.run.numerics import Numerics
 from subdiff._loop.run.results import Results
@@ -28,6 +29,7 @@ class Restart:
     """All that a checkpoint holds, and all that tells whether it belongs to a run."""
 
     equation: Equation
+    doses: Doses
     caputo: CaputoApproximation
     observers: Sequence[Observer]
     clock: Clock
@@ -53,7 +55,7 @@ class Restart:
             "scheme": self.caputo.checkpoint_identity(),
             "settings": dict(settings),
             "fingerprint": fingerprint(
-                self.equation, self.observers, self.trajectory.t, self.trajectory.u
+                self.equation, self.doses, self.observers, self.trajectory.t, self.trajectory.u
             ),
         }
         checkpoint.write(as_path(path), self.equation.operator, about, self.snapshot())
@@ -69,7 +71,7 @@ class Restart:
             self.numerics.restore(whole, self.trajectory.u)
             self.results.restore(whole, t)
         if stored.fingerprint is not None:
-            ours = fingerprint(self.equation, self.observers, t, whole.fields["u"])
+            ours = fingerprint(self.equation, self.doses, self.observers, t, whole.fields["u"])
             if found := changes(stored.fingerprint, ours):
                 warn_accuracy(
                     f"this stepper is not the one that wrote path='{path}': {'; '.join(found)}. "

@@ -42,6 +42,8 @@ class Results:
         if step is None or t == step.attempt.t:
             return u
         self.accuracy.note_use()
+        if t == self._trajectory.t and self._trajectory.u is not step.u_next:
+            return u  # it has just jumped, and is as rough as it was given
         if self._adaptive:
             self.accuracy.check_layers(
                 check.locked(u.view()), min(t, step.attempt.t_last), step.attempt.t

@@ -6,19 +6,22 @@ import logging
 import uuid
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
+from subdiff import _checks as check
 from subdiff._describe import Json
 from subdiff._loop.equation.equation import Equation
 from subdiff._loop.equation.step import Step
 from subdiff._loop.run.clock import Clock
+from subdiff._loop.run.doses import Doses
 from subdiff._loop.run.notifier import Notifier
 from subdiff._loop.run.numerics import Numerics
 from subdiff._loop.run.restart import Restart
 from subdiff._loop.run.results import Results
-from subdiff._loop.run.trajectory import Trajectory
+from subdiff._loop.run.trajectory import Trajectory, initial_field
 from subdiff._types import Array, FilePath, Values
 from subdiff.caputo.base import CaputoApproximation
 from subdiff.errors import ArgumentError, OutputError
@@ -38,6 +41,7 @@ class Run:
     def __init__(
         self,
         equation: Equation,
+        doses: Doses,
         caputo: CaputoApproximation,
         clock: Clock,
         numerics: Numerics,
@@ -50,15 +54,18 @@ class Run:
         self.trajectory = trajectory = Trajectory(equation, caputo)
         self._results = results = Results(equation, trajectory, numerics.tolerances, save_at)
         self._restart = Restart(
-            equation, caputo, notifier.observers, clock, numerics, trajectory, results
+            equation, doses, caputo, notifier.observers, clock, numerics, trajectory, results
         )
         self.run_id, self.resumed = uuid.uuid4().hex, False
         self._cut_short = False  # by an event, within the last step
         self._unchecked: Step | None = None
+        self._doses = doses
+        self._changes: list[Callable[[Array], Values]] = []  # of u, that events have asked for
 
     def begin(self, u0: object) -> None:
         """Start from initial data."""
-        self.trajectory.begin(u0, self.numerics.consistent)
+        given = self._doses.added(0.0, initial_field("u0", u0, self.operator))
+        self.trajectory.begin(given, self.numerics.consistent)
         self.numerics.tolerances.begin(self._space.max_norms(self.trajectory.u))
 
     def resume(self, path: FilePath) -> None:
@@ -103,6 +110,16 @@ class Run:
             if error := self.trajectory.outside_domain(step):
                 raise error
 
+    def cuts(self, step: Step) -> bool:
+        """Tell whether an event makes u jump within a step, which is then to end there."""
+        if not (self._notifier.jumping and self.clock.may_cut):
+            return False
+        with self.trajectory.trying(step):
+            t = self._notifier.jump_time(self._state())
+        if cut := step.attempt.t < t < step.attempt.t_next:
+            self.clock.cut(t)
+        return cut
+
     def advance(self, step: Step) -> None:
         """Move on to the end of an accepted step, and tell all who want to know."""
         results, t = self._results, step.attempt.t_next
@@ -112,10 +129,30 @@ class Run:
         if self._notifier.events:  # which may end the step early
             self._notifier.locate(self._state)
             t = self.trajectory.t
+        if self._changes or t in self._doses:
+            self._jump()
         if results.frames.next_time <= t:
             results.frames.collect(t, results.field_at)
         if self._notifier.observers:
             self._notifier.step(self._state())
+
+    def _jump(self) -> None:
+        """Change u as the events and the doses ask, until no event asks for a further change."""
+        now, tolerances = self.trajectory, self.numerics.tolerances
+        if now.t in self._doses:
+            self._changes.append(partial(self._doses.added, now.t))
+        while self._changes and not self._cut_short:
+            changes, self._changes, u = self._changes, [], now.shown
+            with self._space.comm.together():
+                for change in changes:
+                    u = check.locked(
+                        initial_field("the field after a jump", change(u), self.operator)
+                    )
+            now.jump_to(u.copy(), self.numerics.consistent_later)
+            self.clock.note_singularity()
+            tolerances.scales = np.maximum(tolerances.scales, self._space.max_norms(now.u))
+            self._results.accuracy.begin(now.u)
+            self._notifier.jumped(self._state)
 
     def _state(self, failed: bool = False) -> State:
         now = self.trajectory
@@ -198,6 +235,14 @@ class Run:
             self.trajectory.end_at(t)
             self._results.journal.drop_after(t)
             self._cut_short = True
+
+    def jump(self, change: Callable[[Array], Values]) -> None:
+        if not self._notifier.locating:
+            raise ArgumentError(
+                'only an observer with output_kind = "event" may change the solution, in on_step '
+                "or on_jump; set that, or give jumps."
+            )
+        self._changes.append(change)
 
     def cache(self, key: Hashable, build: Callable[[], T]) -> T:
         return self.numerics.work.get(key, build)

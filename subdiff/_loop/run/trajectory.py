@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -19,8 +19,7 @@ from subdiff.caputo.base import CaputoApproximation
 from subdiff.errors import ArgumentError
 from subdiff.failures import StepError
 from subdiff.observers.polynomial import StepPolynomial
-from subdiff.space.data.interfaces import Interfaces, jumping_axes
-from subdiff.space.grids.structured import StructuredGrid
+from subdiff.space.data.fields import on_nodes
 from subdiff.space.operators.base import SpatialOperator, is_constant
 
 # The central difference of fourth order, with the step at which truncation meets rounding.
@@ -37,15 +36,7 @@ def kept_velocity(du0: object, orders: Sequence[float]) -> object:
 
 def initial_field(name: str, data: object, operator: SpatialOperator) -> Array:
     """Return a user's initial data on the nodes."""
-    grid, kept = operator.grid, _data.keep(name, data, "x")
-    sample = partial(_data.sample, name, kept, shape=grid.shape, species=operator.species)
-    if isinstance(grid, StructuredGrid) and _data.varies(kept):
-        across, capacities = jumping_axes(grid.axes, grid.x, sample), operator.capacity_field()
-        interfaces = Interfaces(grid.axes, across, grid.x)
-        if across and capacities is not None:
-            return interfaces.weighted_mean(sample, np.broadcast_to(capacities, operator.shape))
-        return interfaces.mean(sample)
-    return sample(grid.x)
+    return on_nodes(name, _data.keep(name, data, "x"), operator)
 
 
 class Trajectory:
@@ -56,7 +47,7 @@ class Trajectory:
     t, u
         Where the next step starts.
     shown : array
-        What users see for u. At t = 0 the data stay as given; the boundary data hold from after.
+        What users see for u. Initial data and jumps stay as given; boundary data hold from after.
     step : Step or None
         The last step of this run.
     """
@@ -67,9 +58,9 @@ class Trajectory:
         self.step: Step | None = None
         self._jump: Array | None = None  # that the boundary data make at t = 0, with a mass matrix
 
-    def begin(self, u0: object, consistent: Callable[[Array], Array]) -> None:
+    def begin(self, given: Array, consistent: Callable[[Array], Array]) -> None:
         """Start from initial data, whose algebraic species are a guess for ``consistent``."""
-        space, given = self._space, initial_field("u0", u0, self._equation.operator)
+        space = self._space
         self.shown = check.locked(given.copy())
         with np.errstate(all="ignore"):
             self.u = check.locked(space.dirichlet.start_from(given, 0.0))
@@ -85,6 +76,25 @@ class Trajectory:
         """Move on to the end of a step."""
         self.step, self.t = step, step.attempt.t_next
         self.u = self.shown = step.u_next
+
+    @contextmanager
+    def trying(self, step: Step) -> Iterator[None]:
+        """Be at the end of a step for a while."""
+        before = self.step, self.t, self.u, self.shown
+        self.advance(step)
+        try:
+            yield
+        finally:
+            self.step, self.t, self.u, self.shown = before
+
+    def jump_to(self, given: Array, consistent: Callable[[Array, float], Array]) -> None:
+        """Go on from another field, shown as given; the boundary data hold, as at the start."""
+        space, u = self._space, given.copy()
+        space.dirichlet.put(u, space.dirichlet.take(self.u))
+        if (algebraic := self._equation.algebraic).any():
+            u = consistent(check.locked(u), self.t)
+            given = np.where(space.by_species(algebraic * np.ones(1)), u, given)
+        self.u, self.shown = check.locked(u), check.locked(given)
 
     def end_at(self, t: float) -> None:
         """Go back to a time within the last step, from which there is no going on."""
