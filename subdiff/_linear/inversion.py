@@ -219,13 +219,15 @@ class Inversion:
         while True:
             verdict = _Verdict(self, integrals, known, tolerance, initial)
             if not verdict.faults:
-                verdict.warn_of_rounding()
+                if tolerance.atol is not None:  # the default follows what can be had
+                    verdict.warn_of_rounding()
                 return verdict.values
             for each, needs_nodes in verdict.faults.items():
                 if needs_nodes and each.doublings < _MOST_DOUBLINGS:
                     each.double()
                 elif (narrowing := 2 * each.contour.narrowing) <= poles.narrowest:
-                    each.begin(attrs.evolve(each.contour, narrowing=narrowing), each.error / 10)
+                    tighter = max(each.error / 100, _TIGHTEST)
+                    each.begin(attrs.evolve(each.contour, narrowing=narrowing), tighter)
                 else:
                     raise defeated(
                         f"no two rules agree for times near {each.window.longest:.3g}, as happens "
@@ -253,7 +255,7 @@ class _Verdict:
         self.values, self.faults = [part.copy() for part in known], dict[_Integral, bool]()
         self._unattained = 0.0
         of_field = np.maximum(initial, np.maximum.accumulate(sum(e.sizes for e in integrals)))
-        noise = problem.transfer.noise
+        self._noise, self._share = problem.transfer.noise, 1 / len(integrals)
         for k, (reading, values) in enumerate(zip(problem.readings, self.values, strict=True)):
             for each in integrals:
                 values[each.sums[k].rows] += each.sums[k].values
@@ -261,21 +263,28 @@ class _Verdict:
             sizes = reading.unit * of_field[problem.places[k]]
             sizes = np.maximum(sizes, np.maximum.accumulate(now)) + TINY
             asked = tolerance.allowed(now, sizes, reading.unit)
-            least = (
-                max(_ATTAINABLE, _ROUNDINGS * noise if tolerance.atol is not None else 0) * sizes
-            )
-            allowed = np.maximum(asked, least) / len(integrals)
-            if tolerance.atol is not None:
-                self._unattained = max(self._unattained, float((least / asked).max(initial=0)))
             for each in integrals:
                 sums = each.sums[k]
-                gain = _GAIN_IF_REAL if each.contour.narrowing < 1 else _GAIN
-                coarse = _largest(sums.alternating)
-                of_rule = coarse * np.clip(_CAUTION * coarse / sizes[sums.rows], 1 / gain, 1)
-                of_contour = sums.last + noise * sums.magnitudes
-                if not (of_rule + of_contour <= allowed[sums.rows]).all():
-                    fits = bool((of_contour <= allowed[sums.rows] / 2).all())
-                    self.faults[each] = fits and self.faults.get(each, True)
+                self._judge(each, sums, sizes[sums.rows], asked[sums.rows])
+
+    def _judge(self, integral: _Integral, sums: _Sums, sizes: Array, asked: Array) -> None:
+        coarse = _largest(sums.alternating)
+        gain = _GAIN_IF_REAL if integral.contour.narrowing < 1 else _GAIN
+        of_rule = coarse * np.clip(_CAUTION * coarse / sizes, 1 / gain, 1)
+        of_contour = sums.last + self._noise * sums.magnitudes
+        allowed = self._share * np.maximum(asked, _ATTAINABLE * sizes)
+        # Where the bound on the rounding is too coarse to tell, the rules must truly agree.
+        rounding = _ROUNDINGS * self._noise * sizes
+        if (fine := asked < rounding / 2).any():
+            of_rule = np.where(fine, coarse, of_rule)
+            of_contour = np.where(fine, sums.last, of_contour)
+            if integral.doublings == _MOST_DOUBLINGS:
+                allowed = np.where(fine, np.maximum(allowed, rounding), allowed)
+        errors = of_rule + of_contour
+        if not (errors <= allowed).all():
+            fits = bool((of_contour <= allowed / 2).all())
+            self.faults[integral] = fits and self.faults.get(integral, True)
+        self._unattained = max(self._unattained, float((errors / asked).max(initial=0)))
 
     def warn_of_rounding(self) -> None:
         """Warn if the tolerance asks for less than the cancellation in the integrals leaves."""

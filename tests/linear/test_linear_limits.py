@@ -125,6 +125,8 @@ def test_any_small_matrix_in_any_units(seed):
 
 
 def test_a_tolerance_below_the_rounding_is_warned_of():
+    found = sd.solve_linear([[-1]], 1, alpha=1, t_end=12, atol=0)
+    assert found.final[0] == pytest.approx(math.exp(-12), rel=1e-6, abs=0)
     with pytest.warns(sd.AccuracyWarning, match="decayed so far"):
         sd.solve_linear([[-1]], 1, alpha=1, t_end=60, atol=0)
 
@@ -136,6 +138,17 @@ class Pulsed(sd.Laplacian):
 
 class Peak(sd.Observer):
     pass
+
+
+class Ranks(sd.Communicator):
+    distributed = True
+
+
+class Split(Unmixing):
+    class Nodes(sd.Domain):
+        x, weights, communicator = (X,), np.ones(25), Ranks()
+
+    grid = Nodes()
 
 
 def fixed(data):
@@ -158,6 +171,7 @@ CLOSED = line(boundary=sd.Neumann())
         ({"observers": [sd.Checkpoint("unwritten.npz")]}, "Checkpoint.*nothing to resume"),
         ({"observers": [sd.Event(lambda u, x, t: t - 0.5, terminal=True)]}, "Event.*crossing"),
         ({"observers": [Peak()]}, "Peak.*save_at"),
+        ({"operator": Split()}, "MPI ranks"),
         ({"resume": "run.npz"}, "resume='run.npz'"),
         ({"operator": [[1000.0]]}, r"grow as e\^\(1e\+03 t\)"),
         ({"operator": [[0, 1], [-1e10, 0]]}, "too many that hardly decay"),
