@@ -20,6 +20,10 @@ _HIGH_ORDER, _CAUTION = 8, 0.75
 _FIRST_STEP = 1e-4  # of the way to the first breakpoint; the first tries correct it by decades
 _GROWTH = 5.0  # the most that an accepted step changes the next, either way
 _GROWTH_PER_ORDER = 0.6  # or so much, if that is more
+# The error of the first step from a breakpoint is that of a low order, and says little of the
+# second. In their power of the time, that can be longer by so much for each order of the scheme.
+_SECOND_PER_ORDER = 0.45
+_TREND_OF_SECOND = 1.5  # supposed in place of that from the first step to the second
 _SHRINKAGE, _SHRINKAGE_AT_BREAKPOINT = 0.1, 1e-4  # the most after a rejection
 _SHRINKAGE_OF_POWERS = 0.02  # for these the full order returns once the step is short enough
 _AFTER_FAILURE, _AFTER_FAILURES_AT_START = 1 / 4, 1 / 100  # where there is no error to go by
@@ -110,6 +114,9 @@ class PredictiveController(StepController):
         self._wanted = _length(t + trial.step, wanted, power)
         if t == 0:
             self._first = _length(0.0, min(ideal, _GROWTH * span), power)
+            if self._origin and power < 1:
+                second = max(wanted, _SECOND_PER_ORDER * trial.order * span)
+                self._wanted, ideal = _length(trial.step, second, power), second / _TREND_OF_SECOND
         self._ideal, self._power, self._rejected = ideal, power, None
         return True
 
