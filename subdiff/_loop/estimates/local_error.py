@@ -56,7 +56,7 @@ class Estimator:
     ) -> None:
         self._equation, self._space, self._systems = equation, equation.space, systems
         self._tolerances, self._law = tolerances, law
-        self._scan, self._onset = Scan(equation, t_end, tolerances.for_data), Onset(equation, t_end)
+        self.scan, self._onset = Scan(equation, t_end, tolerances.for_data), Onset(equation, t_end)
         self._t_end = t_end
         self._speeds = np.zeros(1)  # the largest |u'| of each species in the last step accepted
 
@@ -78,10 +78,10 @@ class Estimator:
             allowed = self._allowed(step, norms, expected)
         if (sizes <= allowed).all():
             seen = tuple({*attempt.rule.nodes, *probes})
-            if suspects := self._scan.suspects(step, seen):
+            if suspects := self.scan.suspects(step, seen):
                 sizes = np.maximum(sizes, self._errors(step, memory, suspects, allowed))
                 if (sizes > _DOUBTFUL * allowed).any():
-                    self._scan.warn_of_spikes(step, suspects)
+                    self.scan.warn_of_spikes(step, suspects)
             if zeros := branches.zeros(self._equation, step):
                 sizes = np.maximum(sizes, self._errors(step, memory, zeros, allowed))
             branches.check_determined(self._equation, step)

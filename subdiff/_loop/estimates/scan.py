@@ -39,16 +39,25 @@ class Scan:
         self._equation, self._space = equation, equation.space
         self._spacing, self._rtol = t_end / COMB, max(rtol, OF_PRODUCTS)
         self._warned = False
+        self._known = np.empty(0)
+
+    def look_at(self, times: Array) -> None:
+        """Sample the data at these increasing times too, where they are known to have features."""
+        self._known = times
 
     def suspects(self, step: Step, seen: tuple[float, ...]) -> tuple[float, ...]:
         """Return points of the step, from 0 to 1, given those at which it has looked."""
         attempt = step.attempt
         t, own = attempt.t, attempt.times(seen)
-        if max(b - a for a, b in pairwise([t, *sorted(own), attempt.t_next])) <= self._spacing:
+        rows = self._known[
+            self._known.searchsorted(t, "right") : self._known.searchsorted(attempt.t_last)
+        ]
+        gap = max(b - a for a, b in pairwise([t, *sorted(own), attempt.t_next]))
+        if gap <= self._spacing and not rows.size:
             return ()
         first, last = (math.ceil(end / self._spacing - 0.5) for end in (t, attempt.t_last))
         times = (np.arange(first, last) + 0.5) * self._spacing  # clear of round breakpoints
-        times = times[times > t]
+        times = np.append(times[times > t], rows)
         if not (terms := self._varying([*own[:1], *times.tolist()])):
             return ()
         every = [*own, *times.tolist()]
@@ -67,6 +76,8 @@ class Scan:
         """Warn if the data have a pulse at one of these points that the comb has hit by luck."""
         attempt = step.attempt
         for t in () if self._warned else attempt.times(points):
+            if self._known.size and np.abs(self._known - t).min() < self._spacing:
+                continue
             around = np.clip(t + self._spacing * _AROUND, attempt.t, attempt.t_last)
             terms = self._varying(around.tolist())
             if not terms:

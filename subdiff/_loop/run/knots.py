@@ -11,27 +11,40 @@ from subdiff.errors import warn_accuracy
 from subdiff.table import Table, pieces
 
 _STRAIGHT = 1e-12  # a change of slope below this share of it is rounding, and no kink
+_PER_JUMP = 2.0  # a stair is twice as far from a smooth curve as a corner so far off its chord
 _MISSED = 0.25  # of a table's range: a peak that stands out so far between two levels is missed
 
 
-def kinks(tables: Iterable[Table], t: float, t_end: float) -> Array:
+def kinks(tables: Iterable[Table], t: float, t_end: float, rtol: float) -> tuple[Array, Array]:
     """Return the times between t and t_end at which a table jumps or changes its slope.
+
+    First come those that a step must end at. At the others, the table departs from a smooth curve
+    by less than ``rtol`` times its size, and steps need only look at them.
 
     Raises
     ------
     ArgumentError
         If a table does not cover that span.
     """
-    found = [np.empty(0)]
+    sharp, every = [np.empty(0)], [np.empty(0)]
     for table in tables:
         table((), t), table((), t_end)
         times, starts, ends = pieces(table)
-        slopes = _rows(ends - starts) / np.diff(times)[:, None]
-        bends = np.abs(np.diff(slopes, axis=0)) > _STRAIGHT * np.abs(slopes[1:])
-        jumps = _rows(starts)[1:] != _rows(ends)[:-1]
-        found.append(times[1:-1][(bends | jumps).any(axis=1)])
-    times = np.unique(np.concatenate(found))
-    return times[(times > t) & (times < t_end)]
+        starts, ends, spans = _rows(starts), _rows(ends), np.diff(times)[:, None]
+        slopes = (ends - starts) / spans
+        bends, jumps = np.abs(np.diff(slopes, axis=0)), np.abs(starts[1:] - ends[:-1])
+        rough = (bends > _STRAIGHT * np.abs(slopes[1:])) | (jumps > 0)
+        off_chord = bends / (1 / spans[1:] + 1 / spans[:-1])
+        # Later values are no measure for now, and neither is a constant that may cancel.
+        sizes = np.minimum(
+            np.maximum.accumulate(np.abs(ends))[:-1], np.ptp(_rows(table.values), axis=0)
+        )
+        felt = off_chord + _PER_JUMP * jumps > rtol * sizes
+        every.append(times[1:-1][rough.any(axis=1)])
+        sharp.append(times[1:-1][(rough & felt).any(axis=1)])
+    landed, found = (np.unique(np.concatenate(each)) for each in (sharp, every))
+    found = found[(found > t) & (found < t_end)]
+    return np.intersect1d(found, landed), np.setdiff1d(found, landed)
 
 
 def warn_of_missed_peaks(tables: Iterable[Table], levels: Array) -> None:

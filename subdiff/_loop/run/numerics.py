@@ -101,7 +101,9 @@ class Numerics:
         """Look at the equation and its data once, before the first step from u."""
         equation, clock = self._equation, self._clock
         tables = [table for term in equation.inputs for table in term.tables()]
-        clock.land_on(kinks(tables, t, clock.t_end))
+        sharp, slight = kinks(tables, t, clock.t_end, self.tolerances.rtol)
+        clock.land_on(sharp)
+        self.estimator.scan.look_at(slight)
         if clock.controller is None:
             warn_of_missed_peaks(tables, clock.fixed_ahead())
         times = clock.next_time(), clock.t_end

@@ -33,3 +33,30 @@ def test_a_row_of_a_rough_record_takes_few_steps():
     assert np.abs(found.u - exact.u).max() < 1e-6 * exact.u.max()
     assert found.stats.steps <= 3 * 60
     assert found.stats.rejected_steps <= 30
+
+
+@pytest.mark.parametrize("kind", ["linear", "previous"])
+@pytest.mark.parametrize("place", ["source", "Dirichlet", "Neumann"])
+def test_a_smooth_table_needs_no_step_for_each_row(place, kind):
+    times = np.linspace(0, 100, 10_000)
+    table = sd.Table(times, 2 + np.sin(times / (2 if kind == "linear" else 40)), kind=kind)
+    sides = {
+        "x-": getattr(sd, place, sd.Neumann)(0 if place == "source" else table),
+        "x+": sd.Dirichlet(0),
+    }
+    rod = sd.Laplacian(sd.Grid([(0, 1)], 20), 1, sides)
+    problem = {"alpha": 0.7, "t_end": 100, "save_at": np.linspace(1, 100, 77)}
+    problem["source"] = table if place == "source" else None
+    found = sd.solve(rod, 0, rtol=1e-3, **problem)
+    exact = sd.solve_linear(rod, 0, rtol=1e-7, **problem)
+    assert np.abs(found.u - exact.u).max() < 1e-3 * exact.u.max()
+    assert found.stats.steps < 100
+
+
+def test_a_gentle_bump_between_the_teeth_of_the_comb_is_found():
+    times = np.concatenate([[0], np.linspace(50.005, 50.035, 3000), [100]])
+    bump = sd.Table(times, 1 + 50 * np.exp(-(((times - 50.02) / 0.003) ** 2)))
+    rod = sd.Laplacian(sd.Grid([(0, 1)], 4), 1, sd.Neumann(0))
+    found = sd.solve(rod, 0, alpha=1, t_end=100, source=bump, rtol=1e-3)
+    assert found.final == pytest.approx(100 + 0.15 * np.sqrt(np.pi), 3e-4)
+    assert found.stats.steps < 300
