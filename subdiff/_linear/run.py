@@ -16,6 +16,7 @@ from subdiff._linear.inversion import Inversion, Tolerance
 from subdiff._linear.poles import defeated
 from subdiff._linear.readings import Outflows, Reading, Series
 from subdiff._linear.refusals import looks_needed, tables_of
+from subdiff._linear.signals import Signal
 from subdiff._linear.transfer import Transfer
 from subdiff._loop.diagnostics.accuracy import AccuracyWatch
 from subdiff._loop.diagnostics.footprint import keep_heap_warm
@@ -30,7 +31,7 @@ from subdiff.caputo.base import ErrorLaw, RunPlan
 from subdiff.caputo.scheme import KernelScheme, kernels_of
 from subdiff.errors import ArgumentError
 from subdiff.failures import ConvergenceError
-from subdiff.jumps import Jumps, jump_field
+from subdiff.jumps import jump_field
 from subdiff.meshes.adaptive import AdaptiveMesh
 from subdiff.observers.schedule import distinct_times
 from subdiff.observers.series import ErrorNorm, Flux, Integral, Probes, labels_of, measure_of
@@ -52,8 +53,8 @@ class LinearRun:
         The field at t = 0, as users see it.
     """
 
-    def __init__(self, parts: Stepper, jumps: Jumps | None, u0: object, du0: object) -> None:
-        self._parts, self._mesh, self._jumps = parts, cast(AdaptiveMesh, parts.mesh), jumps
+    def __init__(self, parts: Stepper, u0: object, du0: object) -> None:
+        self._parts, self._mesh = parts, cast(AdaptiveMesh, parts.mesh)
         operator, scheme = parts.operator, cast(KernelScheme, parts.caputo)
         kernels, count = kernels_of(scheme), max(len(operator.species), 1)
         if len(given := check.entries(scheme.alpha) or range(count)) != count:
@@ -69,10 +70,8 @@ class LinearRun:
         law, t_end = ErrorLaw(2, 1.0), self._mesh.t_end
         self._tolerances = Tolerances(equation, self._mesh.step_controller(), law, None, t_end)
         self.first = initial_field("u0", u0, operator).copy()
-        if jumps is not None:
-            added = jump_field(jumps, 0.0, operator)
-            equation.space.dirichlet.clear(added)
-            self.first += added
+        if parts.jumps is not None:
+            self.first += jump_field(parts.jumps, 0.0, operator)
         self._inputs = self._gather(self._velocity(du0, kernels.orders))
         equation.validate(check.locked(self._inputs[0].jump), 0.0)
         self._tolerances.begin(equation.space.max_norms(self._inputs[0].jump))
@@ -95,7 +94,8 @@ class LinearRun:
         records = inputs.of_tables(tables_of(self._parts), equation, data, t_end)
         if looks := looks_needed(self._parts):
             inputs.confirm(records, equation, data, t_end, looks)
-        doses = [] if self._jumps is None else inputs.of_jumps(self._jumps, equation, t_end)
+        jumps = self._parts.jumps
+        doses = [] if jumps is None else inputs.of_jumps(jumps, equation, t_end)
         start = inputs.start(data, equation.space.dirichlet.impose(self.first, 0.0), velocity)
         return [start, *records, *doses]
 
@@ -125,7 +125,9 @@ class LinearRun:
             raise self._unsolvable(error) from error
         finally:
             self._work.close()
-        fields = self._with_data(after[0].reshape(-1, *operator.shape), times)
+        self._impose_data(after[0].reshape(-1, *operator.shape), times)
+        after = [self._with_whole_doses(*pair) for pair in zip(readings, after, strict=True)]
+        fields = after[0].reshape(-1, *operator.shape)
         before[0] = before[0].reshape(fields.shape)
         self._check_layers(before[0][times.searchsorted(looks)], looks)
         recorded: dict[Recorder, Array] = dict(zip(series, after[1:], strict=True))
@@ -194,7 +196,7 @@ class LinearRun:
             stored += transfer.as_fields(transfer.symbols(s)) * jump
         return stored
 
-    def _with_data(self, fields: Array, times: Array) -> Array:
+    def _impose_data(self, fields: Array, times: Array) -> None:
         """Put the very Dirichlet data in place of their integrals."""
         fixed = self._equation.space.dirichlet
         if any(each.boundary.any() for each in self._inputs[1:]):
@@ -202,7 +204,20 @@ class LinearRun:
                 fixed.put(field, self._parts.operator.fixed_values(t))
         else:
             fixed.put(fields[1:], fixed.take(self._inputs[0].boundary))
-        return fields
+
+    def _with_whole_doses(self, reading: Reading, values: Array) -> Array:
+        """Add what a dose puts on the fixed nodes, which shows at its own time only, like u0."""
+        jumps, space = self._parts.jumps, self._equation.space
+        if jumps is None or not math.prod(space.dirichlet.shape):
+            return values
+        values, times = values.copy(), np.unique(jumps.times[jumps.times > 0])
+        if times.size:
+            snapped = Signal.of_steps(times, np.ones(len(times))).snapped(reading.times)
+            for k in np.flatnonzero(np.isin(snapped, times)):
+                dose = jump_field(jumps, snapped[k], self._parts.operator)
+                dose[space.dirichlet.free()] = 0.0
+                values[k] += reading.of_fields(dose[None], np.zeros((1, *space.shape)).copy)[0]
+        return values
 
     def soonest_after_jumps(self, times: Array, count: int) -> Array:
         """Return so many of some positive times, at which layers may be thinnest."""
@@ -282,7 +297,7 @@ class LinearRun:
                 name: getattr(parts, name)
                 for name in ("operator", "nonlinearity", "source", "solver")
             },
-            "jumps": self._jumps,
+            "jumps": parts.jumps,
         }
         return {name: describe(value) for name, value in found.items()}
 

@@ -64,14 +64,12 @@ def solve_linear(
     operator : SpatialOperator or square matrix
         A. With a matrix, dense or sparse, u is a vector, whose entries count as species in
         ``alpha``, ``atol`` and the data.
-    u0, alpha, t_end, source, rtol, atol, save_at, solver, space_rtol, du0
+    u0, alpha, t_end, source, rtol, atol, save_at, solver, space_rtol, du0, jumps
         As for `solve`.
     nonlinearity : Linear, optional
         R: growth, decay, or the exchange between species.
     observers : sequence of Probes, Integral, Average, Flux or ErrorNorm
         One without times of its own records at 0, at those of ``save_at`` and at the end.
-    jumps : Jumps, optional
-        Amounts that are added to u.
     breakpoints, max_steps, longest_step, resume
         These concern steps, and are here so that a call of `solve` serves. The first three have no
         effect, and the last is refused.
@@ -98,8 +96,6 @@ def solve_linear(
     mesh = AdaptiveMesh(t_end, rtol, atol, breakpoints, max_steps=max_steps)
     if longest_step is not None:
         check.positive("longest_step", longest_step)
-    if jumps is not None:
-        check.instance("jumps", jumps, Jumps, "Jumps([0, 12], 100)")
     if space_rtol is not None:
         mesh, space_rtol = tightened(mesh, space_rtol)
     parts = Stepper(
@@ -110,17 +106,18 @@ def solve_linear(
         source=source,
         solver=solver,
         observers=observers,
+        jumps=jumps,
     )
     refuse_unfit(parts, resume)
     if space_rtol is None:
         with one_run(), each_warning_once():
-            solution = LinearRun(parts, jumps, u0, du0).solve(save_at)[0]
+            solution = LinearRun(parts, u0, du0).solve(save_at)[0]
         return with_plain_vectors(solution) if isinstance(given, PlainMatrix) else solution
     parts = attrs.evolve(parts, observers=[_with_times(o, save_at, mesh) for o in parts.observers])
-    problem = Problem(parts, lambda plain: plain, u0, du0, jumps)
+    problem = Problem(parts, lambda plain: plain, u0, du0)
     # The mesh and the scheme of each run are ignored, those of the sketches too.
     return Search(
-        problem, Collocation(alpha, 2), save_at, space_rtol, partial(_watched, jumps, mesh)
+        problem, Collocation(alpha, 2), save_at, space_rtol, partial(_watched, mesh)
     ).run()
 
 
@@ -136,7 +133,6 @@ def _with_times(observer: Observer, save_at: Values | None, mesh: AdaptiveMesh) 
 @one_run()
 @each_warning_once()
 def _watched(
-    jumps: Jumps | None,
     mesh: AdaptiveMesh,
     parts: Stepper,
     u0: SpaceData,
@@ -145,7 +141,7 @@ def _watched(
 ) -> Solution:
     """Make a run of a search, and show its fields to the search's own observer."""
     recorders = [o for o in parts.observers if isinstance(o, Scheduled)]
-    run = LinearRun(attrs.evolve(parts, mesh=mesh, observers=recorders), jumps, u0, du0)
+    run = LinearRun(attrs.evolve(parts, mesh=mesh, observers=recorders), u0, du0)
     watch = next((o for o in parts.observers if isinstance(o, Watch)), None)
     if watch is None:
         return run.solve(save_at)[0]

@@ -21,7 +21,6 @@ from subdiff._search.projected import ProjectedSource
 from subdiff._search.states import PointState
 from subdiff._types import Array, Coordinates, SpaceData, TimeData
 from subdiff.errors import ArgumentError, held_warnings
-from subdiff.jumps import Jumps
 from subdiff.meshes.base import looks
 from subdiff.nonlinearities.base import Nonlinearity
 from subdiff.nonlinearities.terms import evaluate
@@ -51,9 +50,8 @@ class Problem:
         tuned: Callable[[Stepper], Stepper],
         u0: object,
         du0: object,
-        jumps: Jumps | None = None,
     ) -> None:
-        jumps = jumps or stepper.jumps
+        jumps = stepper.jumps
         self._doses = [] if jumps is None else list({id(s): s for s in jumps.sizes}.values())
         self.stepper, self._tuned, self._u0 = stepper, tuned, _data.keep("u0", u0, "x")
         needed = du0 is not None and max(stepper.caputo.species_orders()) > 1

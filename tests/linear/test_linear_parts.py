@@ -133,6 +133,11 @@ CASES = {
         "operator": elements(flow=8, load=sd.Table([0, 1], [np.zeros(25), np.ones(25)])),
         "observers": THROUGH,
     },
+    "doses into elements": {
+        "operator": elements(),
+        "jumps": sd.Jumps([0, 0.2, 0.4], [wave, 1, lambda x: x[0] ** 2]),
+        "observers": THROUGH,
+    },
     "own operator": {"operator": Ring(), "alpha": 1, "u0": 0},
     "products only": {"operator": Spectral(), "alpha": 0.9, "source": HELD},
     "law": {"operator": DeclaredLaw(LINE, lambda u, grad, x, t: [u - grad[0]]), "source": HELD},
@@ -226,14 +231,14 @@ def test_doses_add_up_and_count_from_their_own_time(alpha):
         assert y == pytest.approx(exact, rel=1e-8)
 
 
-def test_jumps_of_several_shapes_leave_the_boundary_alone():
+def test_jumps_of_several_shapes():
     second = np.sin(2 * np.pi * LINE.x[0])
     jumps = sd.Jumps([0.1, 0.2, 0.3, 0.5, 9], [wave, second, 2 * second + wave(LINE.x), 1, 1])
     found = sd.solve_linear(line(24), 0, alpha=0.5, t_end=0.5, jumps=jumps)
     rates = wave_rate(24), 4 * wave_rate(12)
     exact = wave(LINE.x) * (relaxation(0.5, rates[0], 0.4) + relaxation(0.5, rates[0], 0.2))
     exact += second * (relaxation(0.5, rates[1], 0.3) + 2 * relaxation(0.5, rates[1], 0.2))
-    np.testing.assert_allclose(found.final, exact + np.pad(np.ones(23), 1), atol=1e-9)
+    np.testing.assert_allclose(found.final, exact + 1, atol=1e-9)
 
 
 def test_an_algebraic_component_follows_at_once():

@@ -72,6 +72,7 @@ def linear_transport(draw):
     alpha, bump, rate = kernel(draw), profile(draw), draw.pick(0, -3, 1) * draw.uniform(0, 1)
     inlet, outlet, source = record(draw), record(draw), record(draw)
     start, leak = draw.pick(0, 1), draw.pick(0, draw.log(0.1, 10))
+    doses = draw.uniform(0, 1, draw.integers(3))
     condition = draw.pick(sd.Dirichlet, lambda value: sd.Robin(1 + speed, value))
 
     def build(time, size):
@@ -82,6 +83,7 @@ def linear_transport(draw):
             "u0": start * size * bump(grid.x),
             "alpha": alpha(time),
             "nonlinearity": sd.Linear(rate),
+            "jumps": sd.Jumps(time * doses, lambda x: size * bump(x)),
             "source": source(time, size),
         }
 
