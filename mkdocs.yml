@@ -18,6 +18,7 @@ nav:
       - gallery/fit_frap.md
       - gallery/fit_column.md
       - gallery/drug_release.md
+      - gallery/dosing.md
       - gallery/breakthrough.md
       - gallery/infiltration.md
       - gallery/coarsening.md

@@ -6,6 +6,7 @@ import breakthrough
 import cahn_hilliard
 import chemotaxis
 import coarsening
+import dosing
 import drug_release
 import fisher
 import fit_column
@@ -53,6 +54,22 @@ def test_drug_release():
     np.testing.assert_allclose(
         drug_release.release(0.6)[1], invert(transform, drug_release.TIMES), atol=1e-5
     )
+
+
+def test_dosing():
+    def transform(s):
+        kept = s**dosing.ALPHA / (s**dosing.ALPHA + dosing.K21)
+        return 1 / (s + dosing.K10 + dosing.K12 * kept)
+
+    def plasma(t, times):
+        return invert(transform, t - times[times < t]).sum()
+
+    t = np.arange(0.9, dosing.DAYS)
+    exact = [plasma(each, np.arange(dosing.DAYS)) for each in t]
+    np.testing.assert_allclose(dosing.daily(dosing.ALPHA).sol(t)[0], exact, rtol=1e-6)
+    times = np.append(0, dosing.on_demand(dosing.ALPHA).t_events[0])
+    assert len(times) > dosing.DAYS
+    np.testing.assert_allclose([plasma(each, times) for each in times[1:]], dosing.FLOOR, rtol=1e-6)
 
 
 def test_coarsening():
