@@ -28,6 +28,7 @@ from subdiff._loop.newton.jacobians import Jacobians
 from subdiff._loop.stages.base import Inverse
 from subdiff._loop.stages.fallbacks import METHODS, situation, strategies
 from subdiff._loop.stages.linearized import LinearizedEquation
+from subdiff._precision import EPS
 from subdiff._snapshot import Snapshot, include, part_of
 from subdiff._types import Array
 from subdiff.caputo.base import CaputoApproximation, Memory, RunPlan
@@ -92,7 +93,10 @@ class GlobalError:
         self._memory.accept(increments)
         nodes = attempt.rule.nodes
         rounding = end_increment(nodes, step.increments) - (step.u_next - attempt.u)
-        self._error = self._error + end_increment(nodes, increments) + rounding
+        error = self._error + end_increment(nodes, increments) + rounding
+        # The weights' own rounding grows as the degree squared, leaves no defect, and has any sign.
+        unseen = EPS * len(nodes) ** 2 * np.abs(step.increments).max(axis=0)
+        self._error = error + np.copysign(unseen, error)
         return self._space.max_norms(self._error)
 
     def _increments(self, step: Step, run: Memory, own: Memory) -> Array:

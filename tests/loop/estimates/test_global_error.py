@@ -62,3 +62,11 @@ def test_an_error_is_not_measured_against_a_value_that_happens_to_be_zero():
 
     found = sd.solve_ivp(spiral, (0, 8 * np.pi), [0, 1], alpha=1, rtol=1e-3)
     np.testing.assert_allclose(found.y[:, -1] / np.exp(2.4 * np.pi), [0, 1], atol=1e-3)
+
+
+def test_amplified_rounding_is_warned_of():
+    with pytest.warns(sd.AccuracyWarning, match="growth has amplified"):
+        found = sd.solve_ivp(
+            lambda t, y: y - 2 - np.sin(t) + np.cos(t), (0, 21), [2], alpha=1, rtol=1e-8
+        )
+    assert abs(found.y[0, -1] - 2 - np.sin(21)) < 1e-3
