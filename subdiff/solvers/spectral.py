@@ -13,7 +13,7 @@ import attrs
 import numpy as np
 
 from subdiff._checks import TINY
-from subdiff._precision import EPS, OF_PRODUCTS
+from subdiff._precision import EPS, HALF_THE_DIGITS, OF_PRODUCTS
 from subdiff._types import Array, Vector
 from subdiff.solvers.base import BatchInverse, ShiftedSystem, shift_table
 from subdiff.solvers.bases import Basis, Precision
@@ -89,9 +89,10 @@ def spectral(
     scales = np.ones(count) if first.scales is None else np.maximum(first.scales, TINY)
     coupled = count > 1 and all(basis.shares_vectors(each[0]) for basis in each)
     if mean is None and shifts.all():
-        lowest = np.array([basis.lowest for basis in each])
+        lowest, highest = np.transpose([(basis.lowest, basis.highest) for basis in each])
         # Orders above 1 have shifts to the left of the imaginary axis, which modes come close to.
-        leftward = np.hypot(np.maximum(shifts.real + lowest, 0), shifts.imag)
+        nearest = np.clip(-shifts.real, lowest, highest)
+        leftward = np.maximum(np.abs(shifts + nearest), HALF_THE_DIGITS * np.abs(shifts))
         floors = np.where(shifts.real < 0, leftward, np.abs(shifts) + lowest).min(axis=0)
         constant, error = _constant_part(first, scales, floors, coupled)
         diffusion = {(i, i): basis.rates for i, basis in enumerate(each)}
