@@ -16,6 +16,7 @@ from scipy.linalg import lapack
 from subdiff import _checks as check
 from subdiff._linear.inputs import Input
 from subdiff._loop.equation.equation import Equation
+from subdiff._precision import EPS
 from subdiff._types import Array, Complex, Vector
 from subdiff._workspace import Workspace
 from subdiff.caputo.scheme import Kernels
@@ -26,7 +27,7 @@ from subdiff.space.grids.structured import degree_of
 from subdiff.space.operators.species import Species
 
 _BATCH = 2**16  # values that are solved for at once: calls cost little, and the cache still helps
-_ROUNDING = 4e-16  # of a direct solve, times its condition
+_OF_SOLVE = 2 * EPS  # the error of a direct solve, over its condition
 _EXACT = 1e-9  # a solver's inverse that is further off than rounding explains is only approximate
 _REFINED = 1e-2  # of rtol: a solve that may err by more is corrected from its residual
 _ITERATED, _LEAST_GOAL = 1e-6, 1e-15  # of rtol, and in all: what iterative solvers are asked for
@@ -177,7 +178,7 @@ class Transfer:
         for side in sides:
             space.dirichlet.clear(side)
         self._work.linear_solves += len(systems) * len(sides)
-        rounding = _ROUNDING * (1 + self.transport.mean_stiffness / least_shift(symbols))
+        rounding = _OF_SOLVE * (1 + self.transport.mean_stiffness / least_shift(symbols))
         # Elsewhere a batch keeps all its factors, or is exact only after some of Newton's sweeps.
         if self.transport.kept(is_banded):
             inverse = self._solver.batch_inverse(systems)

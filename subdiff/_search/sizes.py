@@ -13,7 +13,7 @@ _FOLLOWED = 1e-3  # as for the tolerance in time: three decades of decay are fol
 # A species that starts at zero may be mere noise of those that feed it. It is measured against at
 # least this share of the size to which they could bring it, whatever its units.
 _OF_FED = 1e-7
-_ROUNDING = 1e-12  # of a species' own later size
+_UNBORN = 1e-12  # of its own later size: a species that is smaller has not set in
 
 
 class Sizes:
@@ -54,7 +54,7 @@ class Sizes:
         self.largest = np.maximum(self.largest, norms)
         self._late |= (self.largest == 0) & (t > 0)
         # A step that was tried into a pulse leaves rounding in the shorter one that ends before it.
-        waiting = self._late & (self.largest <= _ROUNDING * self._expected)
+        waiting = self._late & (self.largest <= _UNBORN * self._expected)
         floor = np.where(waiting, self._expected, self._share * self._fed * self._from_zero)
         return np.asarray(norms + np.maximum(_FOLLOWED * self.largest, floor) + TINY)
 
@@ -66,5 +66,5 @@ class Sizes:
     @property
     def misled(self) -> bool:
         """Whether what was taken for a species has turned out to be rounding."""
-        unknown = self._late & (self._first_seen > _ROUNDING * self._expected)
-        return bool((unknown & (self._first_seen <= _ROUNDING * self.largest)).any())
+        unknown = self._late & (self._first_seen > _UNBORN * self._expected)
+        return bool((unknown & (self._first_seen <= _UNBORN * self.largest)).any())
