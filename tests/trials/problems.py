@@ -104,6 +104,39 @@ class System:
 
 
 @attrs.frozen
+class Dosed:
+    """A system with jumps at given times, or whose only species is reset between two levels."""
+
+    system: System
+    times: tuple = ()
+    sizes: tuple = ()
+    reset: tuple | None = None
+
+    def error(self, draw):
+        system = self.system
+        units = Units(draw, system.orders, system.offsets)
+
+        def event(t, y):
+            return y[0] - units.theirs(self.reset[:1])[0]
+
+        event.reset = lambda t, y: units.theirs(self.reset[1:])
+        found = system.solve(
+            units,
+            t_eval=units.time * np.array(system.times),
+            jumps=sd.Jumps(
+                units.time * np.array(self.times),
+                [units.scaled(units.sizes, size) for size in self.sizes],
+            ),
+            events=self.reset and event,
+        ).y
+        exact = np.transpose([system.exact(t) for t in system.times])
+        start = np.transpose(
+            [system.y0, *self.sizes, *np.reshape(self.reset or (), (-1, len(exact)))]
+        )
+        return units.error(found[..., None], exact[..., None], start, system.rtol)
+
+
+@attrs.frozen
 class Crossings:
     """The first species of a system has a level at just these times."""
 

@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 from exact import invert, power_derivative
+from exact import relaxation as decay
 from scipy import sparse
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 from scipy.special import rgamma
 
 from trials.harness import family
-from trials.problems import Crossings, System
+from trials.problems import Crossings, Dosed, System
 
 
 def damping(draw, count, fastest):
@@ -273,3 +274,58 @@ def thresholds(draw):
     level = draw.uniform(0.4, 0.7)
     when = brentq(lambda log: system.exact(math.exp(log))[0] - level, -60, 0)
     return Crossings(system, level, [math.exp(when)])
+
+
+@family
+def doses(draw):
+    count = draw.integers(1, 4)
+    matrix, orders = damping(draw, count, 100), draw.orders(count)
+    times = np.sort(draw.uniform(0, 1, draw.integers(1, 8)))
+    sizes = [some(draw, count) + (k == 0) for k in range(len(times))]
+    parts = [linear(draw, matrix, size, 0, orders).exact for size in sizes]
+
+    def exact(t):
+        return sum(part(t - s) for part, s in zip(parts, times, strict=True) if s < t) + np.zeros(
+            count
+        )
+
+    system = System(
+        fun=lambda t, y: matrix @ y,
+        y0=np.zeros(count),
+        orders=orders,
+        exact=exact,
+        rtol=draw.rtol(),
+    )
+    return Dosed(system, times, sizes)
+
+
+@family
+def firing(draw):
+    """A leaky neuron that is reset from 1, against the sum of what its resets start."""
+    order, leak, drive, low = (
+        draw.order(),
+        draw.log(1, 10),
+        draw.uniform(1.5, 3),
+        draw.uniform(0, 0.5),
+    )
+    spikes = []
+
+    def exact(t):
+        past = sum(decay(order, leak, t - s) for s in spikes if s < t)
+        return [drive * (1 - decay(order, leak, t)) - (1 - low) * past]
+
+    while len(spikes) < 6 and exact(end := 1e3)[0] > 1:
+        last = spikes[-1] if spikes else 0.0
+        spikes.append(
+            brentq(lambda t: exact(t)[0] - 1, last * (1 + 1e-14) + 1e-30, end, xtol=1e-40)
+        )
+    times = (spikes[-3] + spikes[-2]) / 2, (spikes[-2] + spikes[-1]) / 2
+    system = System(
+        fun=lambda t, v: leak * (drive - v),
+        y0=[0.0],
+        orders=[order],
+        exact=exact,
+        rtol=draw.rtol(),
+        times=times,
+    )
+    return Dosed(system, reset=(1.0, low))
