@@ -45,14 +45,16 @@ class StepSolver:
         self._jacobians, self._tolerances = jacobians, tolerances
         self._tails, self._two_level = tails, two_level
         self.extrapolation = Extrapolation(self._space)
+        self.jumps_of_data: frozenset[float] = frozenset()  # times that are known
         self._known = np.empty(0), 0.0  # the last field found, and its norm
 
     def solve(self, u: Array, t: float, t_next: float, rule: StepRule) -> Step:
         """Return the step from u."""
         comm = self._space.comm
         norm = self._known[1] if u is self._known[0] else comm.norm(u)
-        # An adaptive step sees the data of [t, t_next): so a jump at its end is still to come.
-        t_last = math.nextafter(t_next, 0) if self._tolerances.adaptive else t_next
+        # Where data may jump, a step sees those of [t, t_next): the jump is still to come.
+        before = self._tolerances.adaptive or t_next in self.jumps_of_data
+        t_last = math.nextafter(t_next, 0) if before else t_next
         attempt = Attempt(t, t_next, t_last, rule, u, norm)
         if self._two_level and len(rule.nodes) == 1:
             step = self._two_level.solve(attempt)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -45,6 +45,14 @@ def kinks(tables: Iterable[Table], t: float, t_end: float, rtol: float) -> tuple
     landed, found = (np.unique(np.concatenate(each)) for each in (sharp, every))
     found = found[(found > t) & (found < t_end)]
     return np.intersect1d(found, landed), np.setdiff1d(found, landed)
+
+
+def jumps_of(tables: Sequence[Table]) -> frozenset[float]:
+    """Return the times at which a table jumps."""
+    found: set[float] = set()
+    for times, starts, ends in map(pieces, tables):
+        found.update(times[1:-1][(_rows(starts)[1:] != _rows(ends)[:-1]).any(axis=1)].tolist())
+    return frozenset(found | {t.times.item(-1) for t in tables if t.kind == "previous"})
 
 
 def warn_of_missed_peaks(tables: Iterable[Table], levels: Array) -> None:

@@ -21,7 +21,7 @@ from subdiff._loop.newton.step_solver import StepSolver
 from subdiff._loop.newton.two_level import TwoLevel
 from subdiff._loop.run.clock import Clock
 from subdiff._loop.run.headway import Headway
-from subdiff._loop.run.knots import kinks, warn_of_missed_peaks
+from subdiff._loop.run.knots import jumps_of, kinks, warn_of_missed_peaks
 from subdiff._loop.tolerances.tolerances import Tolerances
 from subdiff._snapshot import Snapshot, include, part_of
 from subdiff._types import Array
@@ -105,6 +105,7 @@ class Numerics:
         clock.land_on(sharp)
         self.estimator.scan.look_at(slight)
         if clock.controller is None:
+            self.step_solver.jumps_of_data = jumps_of(tables)
             warn_of_missed_peaks(tables, clock.fixed_ahead())
         times = clock.next_time(), clock.t_end
         self._look(u, times[0])

@@ -185,7 +185,7 @@ class MatrixOperator(SpatialOperator):
         return values[nodes] if whole else check.field("dirichlet_value", values, nodes.shape)
 
     def data_tables(self) -> tuple[Table, ...]:
-        return tables_in(self.dirichlet_value)
+        return tables_in(self.dirichlet_value, self._load)
 
     def boundary_flux(self, side: str, u: Array, t: float, storage: Callable[[], Array]) -> float:
         sides = {"dirichlet": self._fixed_nodes, **self.sides}

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from exact import relaxation
+from scipy import sparse
 
 import subdiff as sd
 
@@ -60,3 +61,18 @@ def test_a_gentle_bump_between_the_teeth_of_the_comb_is_found():
     found = sd.solve(rod, 0, alpha=1, t_end=100, source=bump, rtol=1e-3)
     assert found.final == pytest.approx(100 + 0.15 * np.sqrt(np.pi), 3e-4)
     assert found.stats.steps < 300
+
+
+@pytest.mark.parametrize("caputo", [sd.FastL1(1.0), sd.Collocation(1.0)])
+def test_a_fixed_step_sees_a_held_value_to_its_end(caputo):
+    rain = sd.Table([0, 1, 2, 3], [2, 0, 5, 100], kind="previous")
+    rod = sd.Laplacian(sd.Grid([(0, 1)], 4), 1, sd.Neumann(0))
+    found = sd.Stepper(sd.CustomMesh([0, 1, 2, 3]), caputo, rod, source=rain).run(0, [1, 2, 3])
+    assert found.u[:, 0] == pytest.approx([2, 2, 7])
+
+
+def test_a_table_as_the_load_of_matrices_is_landed_on():
+    pulse = sd.Table([0, 500, 500.01, 500.02, 1e3], [0, 0, 100, 0, 0])
+    one = sparse.eye_array(2)
+    operator = sd.MatrixOperator(0 * one, one, np.array([0.0, 1]), load=pulse)
+    assert sd.solve(operator, 0, alpha=1, t_end=1e3).final == pytest.approx(1)
