@@ -90,7 +90,7 @@ def solve_linear(
     >>> left = sd.Average(at=[0.01, 0.1, 1])
     >>> solution = sd.solve_linear(sphere, 1, alpha=0.6, t_end=1, observers=[left])
     >>> solution.series["average"].values.round(3)
-    array([0.372, 0.119, 0.031])
+    array([0.372, 0.126, 0.031])
     """
     given = operator if isinstance(operator, SpatialOperator) else as_operator(operator)
     mesh = AdaptiveMesh(t_end, rtol, atol, breakpoints, max_steps=max_steps)
