@@ -6,6 +6,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 from subdiff._types import Array
@@ -63,9 +64,9 @@ def for_this_run(
     if (kept := _OF_PARTS.get()) is None:
         return build(part) if otherwise is None else otherwise()
     key = id(part), name
-    if key not in kept:
-        kept[key] = weakref.ref(part, lambda _: kept.pop(key, None)), build(part)
-    found: T = kept[key][1]
+    if (entry := kept.get(key)) is None:
+        entry = kept[key] = weakref.ref(part, partial(kept.pop, key)), build(part)
+    found: T = entry[1]
     return found
 
 
@@ -73,9 +74,9 @@ class run_property(Generic[T]):
     """A cached property of a part that lasts for one run, as it rests on what users may change."""
 
     def __init__(self, build: Callable[[Any], T]) -> None:
-        self._build = build
+        self._build, self._name = build, build.__qualname__
 
     def __get__(self, part: object, kind: type | None = None) -> T:
         if part is None:
             return self  # type: ignore[return-value]
-        return for_this_run(part, self._build.__qualname__, self._build)
+        return for_this_run(part, self._name, self._build)

@@ -41,9 +41,11 @@ def _march(run: Run) -> Solution:
         parts.estimator,
         parts.law.order,
     )
+    cutting = run.may_cut()
     with run.observed():
         while run.unfinished():
-            parts.headway.check()
+            if clock.controller is not None:
+                parts.headway.check()
             t_next = clock.next_time()
             if clock.origin:
                 memory.note_singularity(clock.origin)
@@ -56,7 +58,7 @@ def _march(run: Run) -> Solution:
                 # with a shorter step; a fixed mesh raises
                 clock.retry(failure, order, rule.power, parts.headway.dead_end)
                 continue
-            if error <= 1 and run.cuts(step):
+            if cutting and error <= 1 and run.cuts(step):
                 continue
             if clock.accept(error, order, rule.power):
                 run.advance(step)  # the history, the results and the observers

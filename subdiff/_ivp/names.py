@@ -30,8 +30,13 @@ class Names:
 
     def ordered(self, name: str, value: Any, axes: int = 1) -> Any:
         """Return a value with its first axes in the order of the components, if labelled."""
-        if type(value) is np.ndarray or (type(value) is list and _is_plain(value)):
-            return value  # the usual values of fun, which is called often
+        # The usual values of fun, which is called often. Beside a number stand only numbers, and
+        # NumPy makes NaN of a masked one.
+        kind = type(value)
+        if kind is np.ndarray or (
+            kind is list and value and (type(value[0]) in _NUMBERS or _is_plain(value))
+        ):
+            return value
         check.unmasked(name, value)
         if self.labels is None or not (given := _labels.along_axes(value)):
             return value
@@ -55,8 +60,9 @@ class Names:
         return cast(T, np.asarray(self.ordered(name, value)).tolist())
 
 
-def _is_plain(values: list[Any]) -> bool:
-    """Tell at little cost whether a list, or a list of lists, holds no array with a mask."""
-    if values and type(values[0]) is list:
-        return all(type(row) is list and _NUMBERS.issuperset(map(type, row)) for row in values)
-    return _NUMBERS.issuperset(map(type, values))
+def _is_plain(rows: list[Any]) -> bool:
+    """Tell whether a list holds only lists that start with a number."""
+    for row in rows:  # noqa: SIM110
+        if not (type(row) is list and row and type(row[0]) in _NUMBERS):
+            return False
+    return True

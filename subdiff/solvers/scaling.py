@@ -24,4 +24,5 @@ def row_scales(matrix: Any, sizes: Array) -> Array:
     of 2, which change no digits. The matrix may be sparse, or a stack of dense ones.
     """
     terms = abs(matrix) @ units_of(sizes)
-    return np.asarray(np.ldexp(1.0, -np.frexp(terms)[1].clip(-_MOST_DOUBLINGS, _MOST_DOUBLINGS)))
+    doublings = np.minimum(np.maximum(-np.frexp(terms)[1], -_MOST_DOUBLINGS), _MOST_DOUBLINGS)
+    return np.asarray(np.ldexp(1.0, doublings))

@@ -74,6 +74,8 @@ class Equation:
         self.inputs = [DirichletValues(space, operator), *terms]
         self._reactions = [term for term in self.pointwise if term.reads_u]
         self._operators = [term for term in self.spatial if term.reads_u]
+        if self._reactions and self._operators == [self.transport] and not self.transport.nonlinear:
+            self._operators = []  # a Jacobian has that one by default
         self._readers = self._reactions + self._operators
         self.linear = not any(term.nonlinear for term in terms)
         self.orders: Array = np.resize(np.array(orders, float), space.count)
@@ -150,6 +152,9 @@ class Equation:
     def jacobians(self, fields: Array, times: Sequence[float]) -> list[Jacobian]:
         """Return `jacobian` for a stack of fields, each at its time, in arrays of their own."""
         by_term = [term.linearize_each(fields, times) for term in self._readers]
+        if len(by_term) == 1:
+            latest = self.transport.latest
+            return [Jacobian(f, low, high, own or latest) for f, low, high, own in by_term[0]]
         return [self._sum_of(parts) for parts in zip(*by_term, strict=True)]
 
     def _sum_of(self, parts: Sequence[Derivative]) -> Jacobian:

@@ -110,10 +110,12 @@ class Run:
             if error := self.trajectory.outside_domain(step):
                 raise error
 
+    def may_cut(self) -> bool:
+        """Tell whether any event makes u jump, on a mesh that can end a step for that."""
+        return bool(self._notifier.jumping) and self.clock.may_cut
+
     def cuts(self, step: Step) -> bool:
         """Tell whether an event makes u jump within a step, which is then to end there."""
-        if not (self._notifier.jumping and self.clock.may_cut):
-            return False
         with self.trajectory.trying(step):
             t = self._notifier.jump_time(self._state())
         if cut := step.attempt.t < t < step.attempt.t_next:
@@ -129,7 +131,7 @@ class Run:
         if self._notifier.events:  # which may end the step early
             self._notifier.locate(self._state)
             t = self.trajectory.t
-        if self._changes or t in self._doses:
+        if self._changes or t in self._doses.due:
             self._jump()
         if results.frames.next_time <= t:
             results.frames.collect(t, results.field_at)
@@ -139,7 +141,7 @@ class Run:
     def _jump(self) -> None:
         """Change u as the events and the doses ask, until no event asks for a further change."""
         now, tolerances = self.trajectory, self.numerics.tolerances
-        if now.t in self._doses:
+        if now.t in self._doses.due:
             self._changes.append(partial(self._doses.added, now.t))
         while self._changes and not self._cut_short:
             changes, self._changes, u = self._changes, [], now.shown

@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from subdiff._loop.equation.equation import Jacobian
 from subdiff._loop.equation.step import combine
 from subdiff._loop.equation.systems import LinearSystems
@@ -66,6 +68,13 @@ class StageMethod(ABC):
 
 def plus_reactions(rows: Array, jacobians: Sequence[Jacobian], z: Array) -> Array:
     """Add J_i z_i to each row, and return the rows."""
+    if (
+        z.size == z.shape[0] * z.shape[1]
+        and (first := jacobians[0].values) is not None
+        and first.ndim == 3 == z.ndim
+    ):
+        rows += np.array([jacobian.values for jacobian in jacobians])[..., 0] @ z  # at one node
+        return rows
     for i, jacobian in enumerate(jacobians):
         if jacobian.values is not None:
             rows[i] += times_jacobian(jacobian.values, z[i])

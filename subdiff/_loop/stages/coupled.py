@@ -66,16 +66,18 @@ class Coupled(StageMethod):
             )
             np.einsum("iaib->iab", matrix)[...] -= blocks
         square = matrix.reshape(stages * count, -1)
-        rows = row_scales(square, np.resize(self._units(), len(square)))
+        rows = row_scales(square, self._units(stages))
         factors, pivots, failed = lapack.dgetrf(square * rows[:, None], True)
         if failed:
             raise ConvergenceError(SINGULAR)
         return lambda rhs: lapack.dgetrs(factors, pivots, rows * rhs)[0]
 
-    def _units(self) -> Array:
-        """Return the size of each unknown of a stage."""
-        scales = np.ones(1) if self.systems.scales is None else self.systems.scales
-        return np.repeat(scales, math.prod(self.space.grid.shape))
+    def _units(self, stages: int) -> Array:
+        """Return the size of each unknown."""
+        units = np.ones((stages, self.space.count, math.prod(self.space.grid.shape)))
+        if self.systems.scales is not None:
+            units *= self.systems.scales[:, None]
+        return units.ravel()
 
     def _sparse(self, jacobians: Sequence[Jacobian]) -> Correction:
         space, stages = self.space, len(jacobians)
@@ -98,7 +100,7 @@ class Coupled(StageMethod):
         matrix = sparse.coo_array(
             (values.ravel(), (rows, columns)), (size * stages,) * 2
         ) + sparse.block_diag(rest)
-        scales = row_scales(matrix, np.resize(self._units(), size * stages))
+        scales = row_scales(matrix, self._units(stages))
         try:
             factors = splu(sparse.csc_array(sparse.diags_array(scales) @ matrix))
         except RuntimeError as error:
