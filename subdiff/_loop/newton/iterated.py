@@ -28,6 +28,7 @@ from subdiff.failures import ConvergenceError, StepError
 _ITERATIONS_ADAPTIVE, _ITERATIONS_FIXED = 15, 40
 _SWEEPS, _APPROXIMATE = 6, 2  # times as many for sweeps, and for an approximate inverse
 _MOST_HALVINGS = 40  # of a correction that leaves the domain of f; after them it is rounding
+_OVERSTATED = 10.0  # times the first correction: a size that was expected so large is found anew
 _UNSETTLED = 0.5  # a correction of this share of a species shows that its size is not yet known
 
 
@@ -64,12 +65,14 @@ class Newton:
         test, renewal = ConvergenceTest(self._linear, method.exact), Renewal(self._equation, method)
         z = np.zeros(self._attempt.rule.history.shape) if guess is None else guess.copy()
         residuals, linearized = self._residual(z), self._linearized(z)
-        self._expect_sizes(residuals, linearized)
+        expected = self._expect_sizes(self._explicit_moves(residuals), linearized)
         inverse = linearized.inverse(*tolerances.for_solves(self._attempt.norm, self._linear, None))
         while test.count < self._limit():
             correction = inverse.apply(residuals)
             self._jacobians.count_iteration()
             changes = space.max_norms(correction)
+            if not test.count and (expected > _OVERSTATED * np.maximum(self._norms, changes)).any():
+                self._expect_sizes(changes, linearized)  # a stiff species moves far less
             if not test.count or self._goals_are_outdated(z, changes, test, linearized):
                 goals = self._goals(z, correction, inverse.error is not None)
                 mixing = Anderson(space.comm, space.by_species(1 / goals.aim))
@@ -110,14 +113,16 @@ class Newton:
         jacobians = self._jacobians.for_stages(self._u, z, self._times, self._method.shared)
         return LinearizedEquation(self._method, jacobians)
 
-    def _expect_sizes(self, residuals: Array, linearized: LinearizedEquation) -> None:
+    def _explicit_moves(self, residuals: Array) -> Array:
+        shifts = np.ravel(self._method.least_shift)
+        return np.asarray(self._space.max_norms(residuals) / np.where(shifts, shifts, np.inf))
+
+    def _expect_sizes(self, moves: Array, linearized: LinearizedEquation) -> Array:
         """Tell the tolerances and the solver how large each species is, or is about to be."""
-        shift, tolerances = self._method.least_shift, self._tolerances
-        shifts = np.ravel(shift)
-        moves = self._space.max_norms(residuals) / np.where(shifts, shifts, np.inf)
-        norms = np.maximum(self._start_norms, moves)
-        tolerances.note_try(self._attempt, linearized.jacobian, shift, norms)
+        tolerances, norms = self._tolerances, np.maximum(self._start_norms, moves)
+        tolerances.note_try(self._attempt, linearized.jacobian, self._method.least_shift, norms)
         self._method.systems.note_sizes(tolerances.sizes(norms))
+        return norms
 
     def _goals_are_outdated(
         self, z: Array, changes: Array, test: ConvergenceTest, linearized: LinearizedEquation
