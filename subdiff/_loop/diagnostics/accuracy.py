@@ -64,7 +64,8 @@ class AccuracyWatch:
 
     def note_error(self, step: Step, errors: Array) -> None:
         """Take in the global error of each species at the end of a step."""
-        if self._lost:
+        # A constraint that jumps is off within the shortest step; what lasts shows in the next.
+        if self._lost or step.attempt.t_last == step.attempt.t:
             return
         t, norms = step.attempt.t_next, self._tolerances.norms_of(step)
         allowed, sizes = self._tolerances.attainable(norms), self._tolerances.scales
