@@ -29,6 +29,7 @@ _DECAY = 2.0
 # for a layer to be told from the rest.
 _FLAT_SHARE = 0.25
 _UNIFORM = 8 * OF_ITERATIONS  # of u: differences below this are the noise of a uniform field
+_OF_DIFFERENCES = 1e-6  # of the largest coupling: what a Jacobian by differences leaves of none
 _TURNS, _WIGGLE = 4, 0.01  # so many rises and falls in a row, each by this share of the range
 # No field whose values near a node lie within some range makes a spike in A u that a drop of more
 # than so many ranges would pass on. Beyond that, the flux comes from outside.
@@ -152,7 +153,8 @@ def _jump(equation: Equation, u: Array, t: float, extent: Array) -> Array | None
     # With little capacity, what a side gives is not stored but goes straight into a reaction.
     consumed = -diagonal_of(space, jacobian.values) * change
     stored = np.where(_across_sides(space, u) >= change, np.maximum(stored, consumed), stored)
-    found = isolated & (coupling > 0) & (stored > (1 - 1 / _DECAY) * coupling * change)
+    coupled = coupling > _OF_DIFFERENCES * space.by_species(space.max_norms(near.apply(tops)))
+    found = isolated & coupled & (stored > (1 - 1 / _DECAY) * coupling * change)
     space.dirichlet.clear(found)
     return (
         np.where(found, change / space.by_species(extent), 0.0) if space.anywhere(found) else None

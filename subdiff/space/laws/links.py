@@ -26,10 +26,12 @@ from subdiff.space.laws.profiles import Links, Role, SteadyProfiles
 AT_ONCE = 16384  # values, up to which one call for all variants beats one for each
 # Between these bends of Φ, as shares of it, the integrals take over by degrees.
 _SMOOTH, _ROUGH = 0.02, 0.08
-# What a change of Φ from end to end counts for beside a bend; and in addition, if the flow rules.
+# Where something is carried, a change of Φ from end to end counts for so much beside a bend; and
+# for the second more if the flow rules.
 _TILT, _TILT_IN_FLOW = 0.04, 0.06
 # Φ is of no account below these shares of the change of f, and of the largest flux.
-_OF_FLOW, _OF_LARGEST = 1e-4, 1e-12
+_OF_FLOW, _OF_LARGEST = 1e-4, 1e-9
+_DIP = 0.1  # of a link: so much of it may lie below zero beside a front, with no effect
 _WIDE = 1e-3  # of the largest value: so wide a link may conduct between three points that do not
 _CENTRAL, _UPWIND = 1e-3, 1e17  # half Péclet numbers: for a series, and where nothing is left
 
@@ -143,20 +145,23 @@ class LinkFlux:
         self.plain = False
         where, low, high = suspects[chosen], low[chosen], high[chosen]
         rises = np.abs(last.take(where)) - np.abs(first.take(where))
-        fading = (low * high >= 0) & (rises * (np.abs(high) - np.abs(low)) > 0)
+        # A coefficient that is least at the end nearer to zero, and is not singular in between.
+        fading = (rises * (np.abs(high) - np.abs(low)) > 0) & (
+            low * high >= -_DIP * (high - low) ** 2
+        )
         share = np.minimum((rough[chosen] - _SMOOTH) / (_ROUGH - _SMOOTH), 1.0)
         share = share**3 * (10 + share * (6 * share - 15))  # with two continuous derivatives
-        steady = self._profiles.flux(links, where, fading, role, t)
+        # A flow that is nothing midway may yet be strong at a wet end.
+        carried = role in self._carried or not fading.all()
+        steady = self._profiles.flux(links, where, fading, role, carried, t)
         flux.put(where, (1 - share) * flux.take(where) + share * steady)
 
 
 def _roughness(first: Array, middle: Array, last: Array) -> _Roughness:
-    total, tilt = first + last, first - last
+    total = first + last
     excess = total - middle
     excess -= middle
     np.abs(excess, excess)
-    tilt *= _TILT
-    excess += np.abs(tilt, tilt)
     total += middle
     total /= 3
     return _Roughness(excess, np.abs(total, total), first, last)
@@ -179,6 +184,6 @@ def _fitted(
     upstream = langevin * variation + tilt * (before - after) / (variation + TINY)
     curved = (before + after + first + last - 2 * middle) * tanh**2
     excess, size, *_ = _roughness(first, middle, last)
-    excess += _TILT_IN_FLOW * np.abs(tilt)
+    excess += np.abs(first - last) * (_TILT + _TILT_IN_FLOW * langevin)
     flux = totals[1] + 0.5 * (curved + downhill * upstream)
     return flux, _Roughness(excess, size + _OF_FLOW * variation, first, last)

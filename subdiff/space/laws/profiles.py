@@ -25,9 +25,7 @@ from subdiff.space.laws.calls import Call, Times
 
 _POINTS = 9  # of Lobatto's rule, which unlike Gauss's sees a jump next to the end of a panel
 _INSIDE = 1 - 1e-10  # the ends are moved in, so that a jump right on one belongs to one side
-# Panels halve towards u = 0, where powers are singular: so many times, or if the coefficient falls
-# towards it, so few.
-_DEEP, _SHALLOW = 30, 4
+_DEPTH = 30  # times that panels halve towards u = 0, unless the coefficient fades there
 # A panel is cut up if its last coefficients exceed these shares of the change of Φ in it, of Φ
 # itself, and, times its width, of the whole integral.
 _UNRESOLVED, _NOISE, _NEGLIGIBLE = 3e-3, 1e-6, 1e-11
@@ -48,7 +46,7 @@ def _lobatto() -> tuple[Array, Array, Array]:
 
 
 _NODES, _WEIGHTS, _TAILS = _lobatto()
-_HALVINGS = 0.5 ** np.arange(1.0, _DEEP + 1)
+_HALVINGS = np.append(np.outer([-1, 1], 0.5 ** np.arange(1.0, _DEPTH + 1)), 0.0)
 
 
 class Role(NamedTuple):
@@ -81,10 +79,12 @@ class SteadyProfiles:
         self._x = [np.broadcast_to(x, call.shape).ravel() for x in call.x]
         self._knots: dict[int, Array] = {}  # kinks that were found, which spare the next search
 
-    def flux(self, links: Links, where: Indices, fading: Mask, role: Role, t: Times) -> Array:
+    def flux(
+        self, links: Links, where: Indices, fading: Mask, role: Role, carried: bool, t: Times
+    ) -> Array:
         """Return the flux of a species on the links with these flat indices.
 
-        On those that are ``fading``, Φ falls towards u = 0.
+        On those that are ``fading``, Φ falls towards u = 0. Unless it is ``carried``, f is 0.
         """
         times = t if isinstance(t, Sequence) else (t,)
         batch, points = np.divmod(where, len(self._x[0]))
@@ -93,7 +93,9 @@ class SteadyProfiles:
         lower, upper, *grad = (
             a.reshape(len(a), -1)[:, where] for a in (links.lower, links.upper, *links.grad)
         )
-        line = _Lines(Links(lower, upper, grad), [x[points] for x in self._x], turns, times)
+        line = _Lines(
+            Links(lower, upper, grad), [x[points] for x in self._x], turns, times, carried
+        )
         found = np.empty(len(where))
         found[order] = self._flux(line, fading[order], role)
         return found
@@ -134,19 +136,25 @@ class SteadyProfiles:
         return downhill * _steady(link, np.maximum(signs * masses, 0.0), signs * flow, count)
 
     def _first_panels(self, low: Array, high: Array, fading: Mask, role: Role) -> _Panels:
-        top = np.ldexp(1.0, np.frexp(np.maximum(-low, high))[1])
-        knots = top[:, None] * _HALVINGS
-        knots[fading, _SHALLOW:] = 0.0
         known = self._knots.get(role.species, _HALVINGS[:0])
-        edges = np.empty((len(low), 2 * _DEEP + 3 + len(known)))
-        edges[:, :_DEEP] = -knots
-        edges[:, _DEEP : 2 * _DEEP] = knots
-        edges[:, 2 * _DEEP : -3] = known
-        edges[:, -3:] = -np.inf, 0.0, np.inf
-        edges = np.minimum(np.maximum(edges, low[:, None]), high[:, None])
-        edges.sort(axis=1)
-        link, column = np.nonzero(edges[:, 1:] > edges[:, :-1])
-        return _Panels(link, edges[link, column], edges[link, column + 1])
+        fixed = np.concatenate([known, [-np.inf, np.inf]])
+        parts = []
+        for links, graded in ((np.flatnonzero(fading), False), (np.flatnonzero(~fading), True)):
+            if not links.size:
+                continue
+            edges = np.broadcast_to(fixed, (len(links), len(fixed)))
+            if graded:
+                top = np.ldexp(1.0, np.frexp(np.maximum(-low, high)[links])[1])
+                edges = np.concatenate([edges, top[:, None] * _HALVINGS], axis=1)
+            edges = np.minimum(np.maximum(edges, low[links, None]), high[links, None])
+            edges.sort(axis=1)
+            row, column = np.nonzero(edges[:, 1:] > edges[:, :-1])
+            parts.append(_Panels(links[row], edges[row, column], edges[row, column + 1]))
+        if len(parts) == 1:
+            return parts[0]
+        link, start, stop = map(np.concatenate, zip(*parts, strict=True))
+        order = np.argsort(link, kind="stable")
+        return _Panels(link[order], start[order], stop[order])
 
     def _keep_knots(self, role: Role, panels: _Panels) -> None:
         known = self._knots.get(role.species, _HALVINGS[:0])
@@ -161,6 +169,7 @@ class _Lines(NamedTuple):
     x: list[Array]
     turns: Indices
     times: Sequence[float]
+    carried: bool
 
     def sample(
         self, call: Call, k: int, link: Indices, values: Array, role: Role
@@ -168,7 +177,8 @@ class _Lines(NamedTuple):
         """Return Φ and f at these values of the driver, which have a row for each panel."""
         lower, upper, grad = self.links
         count, j = len(lower), role.driver
-        variants = 1 + min(count, 2)  # G, f, and f with the other species midway
+        # G, f, and f with the other species midway.
+        variants = 1 + min(count, 2) if self.carried else 1
         u = np.empty((count, len(link), variants, _POINTS))
         if count > 1:
             start, rise = lower[:, link, None], (upper - lower)[:, link, None]
@@ -186,6 +196,8 @@ class _Lines(NamedTuple):
                 given = [row[:, begin:end] for row in rows]
                 found[begin:end] = call.in_a_row(given, [c[begin:end] for c in x], t)[role.species]
         found = found.reshape(u.shape[1:])
+        if not self.carried:
+            return found[:, 0], found[:, :0, 0]
         return found[:, 0] - found[:, 1], found[:, -1]
 
 
