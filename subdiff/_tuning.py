@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from subdiff._checks import LEAST_RTOL
+from subdiff._loop.equation.equation import is_degenerate
 from subdiff._loop.stages.coupled import DENSE
 from subdiff._overrides import inherits
 from subdiff._types import Array
@@ -27,6 +28,9 @@ from subdiff.stepper import Stepper
 _DEGREES = {4000: (7, 1, 13), math.inf: (5, -1, 11)}
 _ANYWHERE = 7  # a higher degree needs a single order, and solves that are all but exact
 _FOR_WAVES = 9  # the most for orders above 1, whose weights magnify rounding twice
+# A degenerate equation factorises all stages together. The least degree; the most on a line, and
+# in a box, where that costs the cube of the degree.
+_IF_DEGENERATE = 3, 7, 3
 _DIGITS_OF_ATOL = 6  # are supposed where there is no rtol
 _LEAST_STEPS = 3  # the data are searched anyway, so a run that is nearly steady needs no more
 _NEWTON = 0.02  # of rtol: what Newton's method may leave in a step
@@ -41,6 +45,9 @@ def tuned(stepper: Stepper, mesh: AdaptiveMesh, alpha: GivenOrder) -> Stepper:
         return stepper
     if mesh.longest_step is None and mesh.max_steps > 2 * (len(mesh.times) + _LEAST_STEPS):
         mesh = attrs.evolve(mesh, longest_step=mesh.t_end / _LEAST_STEPS)
+    if is_degenerate(stepper.operator, stepper.nonlinearity, stepper.caputo.species_orders()):
+        caputo = Collocation(alpha, _degenerate_degree(stepper, mesh.rtol), powers=True)
+        return attrs.evolve(stepper, mesh=mesh, caputo=caputo)
     return _decoupled(stepper, mesh, alpha, mesh.rtol)
 
 
@@ -74,6 +81,12 @@ def _degree(stepper: Stepper, rtol: float) -> int:
     if max(stepper.caputo.species_orders()) > 1:
         degree = min(degree, _FOR_WAVES)
     return degree if degree <= _ANYWHERE or _solves_exactly(stepper) else _ANYWHERE
+
+
+def _degenerate_degree(stepper: Stepper, rtol: float) -> int:
+    digits = round(-math.log10(rtol)) if rtol else _DIGITS_OF_ATOL
+    on_a_line = len(stepper.operator.grid.x) == 1
+    return min(max(digits + on_a_line, _IF_DEGENERATE[0]), _IF_DEGENERATE[1 if on_a_line else 2])
 
 
 def _solves_exactly(stepper: Stepper) -> bool:

@@ -42,6 +42,8 @@ def refuse_unfit(parts: Stepper, resume: object) -> None:
             "is a constant matrix",
             "State it as a Laplacian or an AdvectionDiffusion, or override is_linear()",
         )
+    if operator.storage_function() or operator.value_bounds():
+        raise _refusal("an operator with a storage or with bounds", "Leave them out")
     if f is not None and (not isinstance(f, Linear) or _is_altered(f)):
         raise _refusal(
             f"nonlinearity={brief(f)}", "State a linear reaction as Linear(rate) and a source"

@@ -23,6 +23,10 @@ def row_scales(matrix: Any, sizes: Array) -> Array:
     Otherwise those in the smallest units would be taken for the best pivots. The factors are powers
     of 2, which change no digits. The matrix may be sparse, or a stack of dense ones.
     """
-    terms = abs(matrix) @ units_of(sizes)
+    return reciprocal_powers(abs(matrix) @ units_of(sizes))
+
+
+def reciprocal_powers(terms: Array) -> Array:
+    """Return the powers of 2 that bring these magnitudes near 1."""
     doublings = np.minimum(np.maximum(-np.frexp(terms)[1], -_MOST_DOUBLINGS), _MOST_DOUBLINGS)
     return np.asarray(np.ldexp(1.0, doublings))

@@ -18,7 +18,7 @@ from subdiff._snapshot import Snapshot
 from subdiff._types import Array, Mask
 from subdiff.errors import warn_accuracy
 from subdiff.failures import StepError
-from subdiff.space.grids.structured import StructuredGrid
+from subdiff.space.grids.structured import StructuredGrid, degree_of
 from subdiff.space.operators.base import SpatialOperator
 
 # The global error, in tolerances, that is warned of. Its estimate is good to a factor of a few, so
@@ -27,6 +27,7 @@ _AMPLIFIED = 20.0
 # An error of this share of u is beyond the linearized equation, whose later word counts no more.
 _NONLINEAR = 0.5
 
+_UNLIKE = 3.0  # slopes of a storage that differ by this factor make the shape of u no guide
 _DIP = 10.0  # times what rtol allows: a tolerance that is so much wider comes from atol
 # Of the size to which others feed a species: what varies by less may be rounding, which is rough.
 _NOISE_OF_FED = 1e-10
@@ -106,7 +107,7 @@ class AccuracyWatch:
         """
         new_step = start != self._last_start
         self._last_start = start
-        if self._layer_seen or t == 0 or self._space.is_ode:
+        if self._layer_seen or t == 0 or self._space.is_ode or self._thin_by_nature(u):
             return
         found = None
         extent = np.maximum(self._extent, _NOISE_OF_FED * self._tolerances.fed)
@@ -124,6 +125,18 @@ class AccuracyWatch:
                 "times if it spreads.",
                 of_grid=True,
             )
+
+    def _thin_by_nature(self, u: Array) -> bool:
+        """Tell whether u is a head or the like, which leaps at any front and any drying surface."""
+        equation = self._equation
+        if not (equation.storage or equation.potentials) or degree_of(self._space.grid) > 1:
+            return False
+        if equation.storage is None:
+            return True
+        with np.errstate(all="ignore"):
+            fields = np.array([u, u / _UNLIKE**2])  # as a uniform field would show nothing
+            slopes = equation.storage.slopes(fields, equation.storage(fields))
+        return bool(slopes.max() >= _UNLIKE * slopes.min())
 
     def _hidden_layer(self, u: Array, t: float, extent: Array) -> Array | None:
         if not (has_skins(self._equation) and may_be_fed(self._equation, t)):

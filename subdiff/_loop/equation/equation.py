@@ -11,9 +11,11 @@ import numpy as np
 from subdiff._loop.equation.data import DirichletValues, Load, Source
 from subdiff._loop.equation.faults import OVERFLOW, not_finite
 from subdiff._loop.equation.reaction import ReactionTerm
+from subdiff._loop.equation.storage import Storage
 from subdiff._loop.equation.term import Derivative, Term
 from subdiff._loop.equation.transport import transport_term
 from subdiff._types import Array, Mask
+from subdiff.errors import ArgumentError
 from subdiff.failures import StepError
 from subdiff.nonlinearities.base import Nonlinearity
 from subdiff.space.discrete.discretization import Discretization
@@ -37,6 +39,24 @@ class Jacobian(NamedTuple):
         return Jacobian(values, *self.transport.space.range(values), self.transport)
 
 
+def _potentials(
+    operator: SpatialOperator, nonlinearity: Nonlinearity | None, orders: Sequence[float]
+) -> dict[int, int]:
+    form = nonlinear_form(operator)
+    if form is None or nonlinearity is None or min(orders) > 0 or max(orders) > 1:
+        return {}
+    pairs = () if operator.storage_function() else form.potential_species().items()
+    return {j: i for j, i in pairs if orders[j] == 0 < orders[i]}
+
+
+def is_degenerate(
+    operator: SpatialOperator, nonlinearity: Nonlinearity | None, orders: Sequence[float]
+) -> bool:
+    """Tell whether an equation has a storage, bounds or potentials."""
+    own = operator.storage_function() or operator.value_bounds()
+    return bool(own or _potentials(operator, nonlinearity, orders))
+
+
 class Equation:
     """M D^α u = the sum of some terms at the free nodes, and u = data at the fixed ones.
 
@@ -56,6 +76,14 @@ class Equation:
         Whether a whole species may well pass through zero, as a wave or a single number does.
     coupled : bool
         Whether species may drive each other through more than f, so that f′ bounds no growth.
+    storage : Storage or None
+        θ, if the derivative acts on θ(u).
+    bounds : (array, array) or None
+        The fields between which u is kept.
+    potentials : dict
+        The algebraic species that drive the flux of an amount, each with that amount.
+    degenerate : bool
+        Whether there is any of these three; see amounts.py.
     """
 
     def __init__(
@@ -77,7 +105,6 @@ class Equation:
         if self._reactions and self._operators == [self.transport] and not self.transport.nonlinear:
             self._operators = []  # a Jacobian has that one by default
         self._readers = self._reactions + self._operators
-        self.linear = not any(term.nonlinear for term in terms)
         self.orders: Array = np.resize(np.array(orders, float), space.count)
         self.algebraic: Mask = self.orders == 0
         self.waves = max(orders) > 1
@@ -86,6 +113,26 @@ class Equation:
         self.has_fluxes = self._form is not None
         several = space.count > 1 and (self._form is operator or self.waves)
         self.coupled = bool(self.algebraic.any()) or several
+        function = operator.storage_function()
+        self.storage = None if function is None else Storage(space, function)
+        self.bounds = operator.value_bounds()
+        self.potentials = _potentials(operator, nonlinearity, orders)
+        self.degenerate = is_degenerate(operator, nonlinearity, orders)
+        self.linear = not (self.degenerate or any(term.nonlinear for term in terms))
+        self._check_orders()
+
+    def _check_orders(self) -> None:
+        if self.waves and self.degenerate:
+            raise ArgumentError(
+                f"alpha has the order {self.orders.max():g}, but a storage or bounds need orders "
+                "up to 1."
+            )
+        bounded = np.isfinite(self.bounds or ()).reshape(2, len(self.orders), -1).any(axis=(0, 2))
+        if (bounded & self.algebraic).any():
+            raise ArgumentError(
+                "bounds are given for an Algebraic species, which has no inflow to give way. To "
+                "bound a head, make it the only species, and state the amount as storage."
+            )
 
     def terms(self) -> list[Term]:
         """Make the terms, in the order in which they are blamed for a value that is not finite."""
@@ -103,6 +150,9 @@ class Equation:
             term.validate(u, t)
         if self._form is not None:
             self._form.check(u, t, self.algebraic.tolist())
+        if self.storage is not None:
+            self.storage.check_rising(u, across=False)
+            self.storage.check_rising(u, across=True)
         for term in self.inputs:
             if not term.pointwise:
                 term.validate(u, t)
@@ -141,6 +191,16 @@ class Equation:
     def derivative(self, u: Array, t: float) -> Derivative:
         """Return f′."""
         return Derivative(*self._sum_of([term.linearize(u, t) for term in self._reactions])[:3])
+
+    def derivatives(self, fields: Array, times: Sequence[float]) -> list[Jacobian]:
+        """Return f′ for a stack of fields, as `jacobians` with any operator."""
+        by_term = [term.linearize_each(fields, times) for term in self._reactions]
+        return [self._sum_of(parts) for parts in zip(*by_term, strict=True)]
+
+    def add_reactions(self, rows: Array, fields: Array, times: Sequence[float]) -> None:
+        """Add `f` to some rows, each for its field and its time."""
+        for term in self._reactions:
+            term.add_values(rows, fields, times)
 
     def jacobian(self, u: Array, t: float, derivative: Derivative | None = None) -> Jacobian:
         """Return the derivative of the whole right side, in which f′ may be given."""

@@ -33,7 +33,8 @@ class Residual:
     def __call__(self, z: Array, offsets: Array | None = None) -> Array:
         """Return the residuals for the increments z.
 
-        At points other than the stages, give the increments there too, as ``offsets``.
+        These are of the stored amounts. If u has others, or the points are not the stages, give the
+        increments of u there as ``offsets``.
         """
         equation, space = self._equation, self._equation.space
         offsets = z if offsets is None else offsets

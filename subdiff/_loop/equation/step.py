@@ -109,10 +109,24 @@ class Step:
     jacobian: Jacobian  # and their Jacobian
     tail: Tail | None
     doubtful: bool = False  # accepted, for want of a shorter step, with too large an error
+    # The increments of that on which the derivative acts, which are what the history takes.
+    stored: Array = attrs.Factory(lambda self: self.increments, takes_self=True)
 
     def offsets(self, points: tuple[float, ...]) -> Array:
         """Return the increments of the step's polynomial at these points."""
         return combine(_interpolation(self.attempt.rule.nodes, points), self.increments)
+
+    def stored_at(self, points: tuple[float, ...]) -> Array:
+        """Do `offsets` for the stored amounts."""
+        return combine(_interpolation(self.attempt.rule.nodes, points), self.stored)
+
+    def chords(self, points: tuple[float, ...]) -> Array:
+        """Return the increments of the broken line through the stages, which never overshoots."""
+        nodes, z = self.attempt.rule.nodes, self.increments
+        if nodes[-1] < 1:
+            z = np.array([*z, self.u_next - self.attempt.u])
+        knots = [0, *nodes, 1][: len(z) + 1]
+        return combine(np.array([np.interp(points, knots, e) for e in np.eye(len(knots))[1:]]).T, z)
 
     def point(self, t: float) -> float:
         """Return the position of a time within the step, from 0 to 1."""
@@ -125,9 +139,5 @@ class Step:
         )
 
     def chord_at(self, t: float) -> Array:
-        """Return the piecewise linear interpolant, which never overshoots the stages."""
-        nodes, u = self.attempt.rule.nodes, self.attempt.u
-        inner = [node for node in nodes if node < 1]
-        fields = np.array([u, *(u + self.increments[: len(inner)]), self.u_next])
-        hats = [np.interp(self.point(t), [0, *inner, 1], row) for row in np.eye(len(fields))]
-        return combine(np.array(hats), fields)
+        """Return u on that broken line."""
+        return np.asarray(self.attempt.u + self.chords((self.point(t),))[0])

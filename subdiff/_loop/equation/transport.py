@@ -9,7 +9,7 @@ import numpy as np
 
 from subdiff import _checks as check
 from subdiff._loop.equation.term import Derivative, Term
-from subdiff._types import Array
+from subdiff._types import Array, Matrix
 from subdiff.errors import ArgumentError
 from subdiff.space.discrete.discretization import Discretization
 from subdiff.space.discrete.field_space import FieldSpace
@@ -102,7 +102,13 @@ class NonlinearTransport(Transport):
         rows += self._form.evaluate_each(fields, times)
 
     def linearize(self, u: Array, t: float) -> Derivative:
-        found, space = self._form.linearize(u, t), self.space
+        return self._derivative(self._form.linearize(u, t))
+
+    def linearize_each(self, fields: Array, times: Sequence[float]) -> list[Derivative]:
+        return list(map(self._derivative, self._form.linearize_each(fields, times)))
+
+    def _derivative(self, found: Matrix | Linearization) -> Derivative:
+        space = self.space
         if not isinstance(found, Linearization):
             self.latest = Discretization(Frozen(self._operator, found), space, lasting=False)
             return Derivative(transport=self.latest)

@@ -18,7 +18,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.polynomial import legendre
 
-from subdiff._loop.equation.equation import Equation
+from subdiff._loop.equation.equation import Equation, Jacobian
 from subdiff._loop.equation.step import Step, combine, end_increment
 from subdiff._loop.equation.systems import OF_INCREMENT, LinearSystems
 from subdiff._loop.estimates.local_error import defects
@@ -42,7 +42,7 @@ _UNSEEN = 0.1  # the error supposed in any inverse: it may share a Jacobian, or 
 
 
 @lru_cache
-def _projection(nodes: tuple[float, ...]) -> tuple[tuple[float, ...], Array]:
+def projection_on(nodes: tuple[float, ...]) -> tuple[tuple[float, ...], Array]:
     """Return Gauss points, and the matrix from values there to their projection at the nodes."""
     degree = len(nodes) - 1
     points, weights = legendre.leggauss(degree + 2)
@@ -71,39 +71,54 @@ class GlobalError:
         self._systems, self._tails = systems, tails
         self._gain = 0.0  # a bound on the logarithm of the growth so far
         self._memory: Memory | None = None
-        self._error = np.zeros(())
+        self.error = np.zeros(())
 
     def update(self, step: Step, memory: Memory) -> Array | None:
         """Take in an accepted step; return the error of each species, or None if it cannot grow."""
         attempt = step.attempt
         if self._memory is None:
-            exponent = self._growth.exponent(self._growth.rate(step.jacobian) + self._growth.rise)
+            exponent = self._growth.exponent(
+                self._growth.rate(self.per_amount(step)) + self._growth.rise
+            )
             self._gain += exponent * (attempt.t_next - attempt.t)
             to_come = exponent * (self._plan.t_end - attempt.t)
             harmless = self._gain < _ONSET or self._gain + to_come < _HARMFUL
-            if harmless and not self._equation.coupled:
+            if harmless and not self.grows_unseen(step):
                 return None
-            self._memory, self._error = self._caputo.start(self._plan), np.zeros(self._space.shape)
+            self._memory, self.error = self._caputo.start(self._plan), np.zeros(self._space.shape)
             if attempt.t > 0:
                 self._memory.accept(np.zeros_like(self._memory.propose(0.0, attempt.t).history))
         try:
-            increments = self._increments(step, memory, self._memory)
+            increments = self.increments(step, memory, self._memory)
         except StepError:  # the step itself is sound, and must not be lost for its estimate
             increments = np.zeros_like(step.increments)
         self._memory.accept(increments)
         nodes = attempt.rule.nodes
         rounding = end_increment(nodes, step.increments) - (step.u_next - attempt.u)
-        error = self._error + end_increment(nodes, increments) + rounding
+        error = self.error + end_increment(nodes, increments) + rounding
         # The weights' own rounding grows as the degree squared, leaves no defect, and has any sign.
         unseen = EPS * len(nodes) ** 2 * np.abs(step.increments).max(axis=0)
-        self._error = error + np.copysign(unseen, error)
-        return self._space.max_norms(self._error)
+        self.error = error + np.copysign(unseen, error)
+        return self.norms(step)
 
-    def _increments(self, step: Step, run: Memory, own: Memory) -> Array:
+    def per_amount(self, step: Step) -> Jacobian:
+        """Return the derivative of the right side in that on which D^α acts."""
+        return step.jacobian
+
+    def grows_unseen(self, step: Step) -> bool:
+        """Tell whether errors may grow in ways that f′ does not bound."""
+        return self._equation.coupled
+
+    def norms(self, step: Step) -> Array:
+        """Return the size of the error in each species."""
+        return self._space.max_norms(self.error)
+
+    def increments(self, step: Step, run: Memory, own: Memory) -> Array:
+        """Return those of the error, given the memory of the run and its own."""
         space, attempt = self._space, step.attempt
         own.note_singularity(attempt.rule.origin)
         rule = own.propose(attempt.t, attempt.t_next)
-        points, projection = _projection(rule.nodes)
+        points, projection = projection_on(rule.nodes)
         defect = defects(self._equation, step, run, points)
         forcing = combine(projection, defect)
         if len(rule.nodes) == 1:
@@ -130,7 +145,7 @@ class GlobalError:
         """Return the increments of e, by the method of this linearization."""
         apply, error = linearized.inverse(0.0, _SOLVES)
         error = max(error or 0.0, _UNSEEN if linearized.method.exact else 1.0)
-        at_rest = forcing + linearized.apply(np.broadcast_to(self._error, history.shape), history)
+        at_rest = forcing + linearized.apply(np.broadcast_to(self.error, history.shape), history)
         y = linearized.solve(at_rest, Inverse(apply, error), _DIGITS)
         if step.tail:
             self._tails.refine(
@@ -142,7 +157,7 @@ class GlobalError:
         """Return the state for a checkpoint."""
         state = Snapshot({"gain": np.array([self._gain])})
         if self._memory is not None:
-            state.fields["error"] = self._error
+            state.fields["error"] = self.error
             include(state, "memory", self._memory.snapshot())
         return state
 
@@ -150,5 +165,5 @@ class GlobalError:
         """Take over the state from a checkpoint, which may have none."""
         self._gain = float(snapshot.numbers.get("gain", (0.0,))[0])
         if snapshot.fields:
-            self._error, self._memory = snapshot.fields["error"], self._caputo.start(self._plan)
+            self.error, self._memory = snapshot.fields["error"], self._caputo.start(self._plan)
             self._memory.restore(part_of(snapshot, "memory"))

@@ -39,7 +39,7 @@ _HUGE = 1e30  # an error that stands for infinity and NaN
 def defects(equation: Equation, step: Step, memory: Memory, points: tuple[float, ...]) -> Array:
     """Return what the polynomial of a step leaves of the equation at some of its points."""
     return Residual(equation, step.attempt, memory.rule_at(points))(
-        step.increments, step.offsets(points)
+        step.stored, step.offsets(points)
     )
 
 
@@ -54,76 +54,93 @@ class Estimator:
         law: ErrorLaw,
         t_end: float,
     ) -> None:
-        self._equation, self._space, self._systems = equation, equation.space, systems
-        self._tolerances, self._law = tolerances, law
+        self._equation, self.space, self._systems = equation, equation.space, systems
+        self.tolerances, self._law = tolerances, law
         self.scan, self._onset = Scan(equation, t_end, tolerances.for_data), Onset(equation, t_end)
         self._t_end = t_end
         self._speeds = np.zeros(1)  # the largest |u'| of each species in the last step accepted
 
+    def begin(self, u: Array) -> None:
+        """Take the scales from the initial data."""
+        self.tolerances.begin(self.sizes(u, 0.0))
+
+    def sizes(self, u: Array, t: float) -> Array:
+        """Return the size of each species in a field."""
+        return self.space.max_norms(u)
+
+    def norms_of(self, step: Step) -> Array:
+        """Return the sizes against which the error of a step is measured."""
+        return self.tolerances.norms_of(step)
+
+    def changes(self, step: Step) -> Array:
+        """Return the size of the increments of each species."""
+        return self.space.max_norms(step.increments)
+
     def error(self, step: Step, memory: Memory) -> float:
         """Return the error of a step that has just been solved; 0 on a fixed mesh."""
-        tolerances, attempt, probes = self._tolerances, step.attempt, self._law.probes
+        tolerances, attempt, probes = self.tolerances, step.attempt, self._law.probes
         if not tolerances.adaptive:
             return 0.0
         if attempt.age == 0 and attempt.rule.power < 1:
             # The first stage comes at once, and before it even rounding has a singular derivative.
             probes = tuple(p for p in probes if p > attempt.rule.nodes[0] / 4) or probes
-        norms = tolerances.norms_of(step)
+        norms = self.norms_of(step)
         tolerances.scales = np.where(tolerances.scales > 0, tolerances.scales, norms)  # from rest
         expected = self._expected(step, norms)
-        allowed = self._allowed(step, norms, expected)
-        sizes = self._errors(step, memory, probes, allowed)
+        allowed = self.allowed(step, norms, expected)
+        sizes = self.errors(step, memory, probes, allowed)
         if (sizes * tolerances.starts_at_zero > allowed).any():
             tolerances.allow_for_noise(step.u_next, attempt.t_last, step.jacobian, step.shift)
-            allowed = self._allowed(step, norms, expected)
+            allowed = self.allowed(step, norms, expected)
         if (sizes <= allowed).all():
             seen = tuple({*attempt.rule.nodes, *probes})
             if suspects := self.scan.suspects(step, seen):
-                sizes = np.maximum(sizes, self._errors(step, memory, suspects, allowed))
+                sizes = np.maximum(sizes, self.errors(step, memory, suspects, allowed))
                 if (sizes > _DOUBTFUL * allowed).any():
                     self.scan.warn_of_spikes(step, suspects)
             if zeros := branches.zeros(self._equation, step):
-                sizes = np.maximum(sizes, self._errors(step, memory, zeros, allowed))
+                sizes = np.maximum(sizes, self.errors(step, memory, zeros, allowed))
             branches.check_determined(self._equation, step)
         step.doubtful = bool((sizes > _DOUBTFUL * tolerances.attainable(norms, expected)).any())
         ratio = float((np.maximum(sizes, self._tail_error(step) * norms) / allowed).max())
         return min(ratio, _HUGE) if ratio == ratio else _HUGE
 
-    def _allowed(self, step: Step, norms: Array, expected: Array | None) -> Array:
+    def allowed(self, step: Step, norms: Array, expected: Array | None) -> Array:
+        """Return the error that a step may make in each species."""
         # Time itself is rounded: no step can be asked to do better than u changes in that much.
         rounding = 2 * self._speeds * math.ulp(step.attempt.t)
-        return self._tolerances.for_step(norms, expected) + rounding
+        return self.tolerances.for_step(norms, expected) + rounding
 
     def _expected(self, step: Step, norms: Array) -> Array | None:
         """Return the size that data are about to give to species that shoot up from rest."""
-        tolerances = self._tolerances
+        tolerances = self.tolerances
         if not tolerances.follows_scales or not tolerances.starts_at_zero.any():
             return None
         rising = (tolerances.starts_at_zero > 0) & (
-            norms > _SHOOTING * self._space.max_norms(step.attempt.u)
+            norms > _SHOOTING * self.sizes(step.attempt.u, step.attempt.t)
         )
         if not rising.any():
             return None
         return np.where(rising, norms * self._onset.factors(step.attempt.t_last), 0.0)
 
-    def _errors(
+    def errors(
         self, step: Step, memory: Memory, points: tuple[float, ...], allowed: Array
     ) -> Array:
         """Return the largest error of each species at these points, if it is near ``allowed``."""
-        attempt, dirichlet = step.attempt, self._space.dirichlet
+        attempt, dirichlet = step.attempt, self.space.dirichlet
         rule = memory.rule_at(points)
         defect = Residual(self._equation, attempt, rule)(step.increments, step.offsets(points))
         if self._equation.waves:
             defect = self._with_consequences(step, rule, defect)
         jacobians = [step.jacobian] * len(points)
         linearized = LinearizedEquation(Independent(step.shift, self._systems), jacobians)
-        inverse, digits = linearized.inverse(0.0, _DIGITS), self._tolerances.for_estimates
+        inverse, digits = linearized.inverse(0.0, _DIGITS), self.tolerances.for_estimates
         errors = linearized.solve(defect, inverse, digits, _NEGLIGIBLE * allowed)
         gaps = dirichlet.gaps(attempt.u, attempt.times(points))
         if gaps is not None or dirichlet.take(step.increments).any():
             offsets = dirichlet.take(step.offsets(points))
             dirichlet.put(errors, offsets if gaps is None else offsets - gaps)
-        return self._space.max_norms(errors)
+        return self.space.max_norms(errors)
 
     def _with_consequences(self, step: Step, rule: StepRule, defect: Array) -> Array:
         """Magnify the defects of orders above 1 by what they do to u after the step.
@@ -132,11 +149,11 @@ class Estimator:
         turns round, or u has outgrown its size. What is mere rounding is not magnified, as no
         shorter step would lessen it.
         """
-        space, attempt = self._space, step.attempt
+        space, attempt = self.space, step.attempt
         orders = np.maximum(self._equation.orders, 1.0)
         rates = step.jacobian.transport.kept(Decay).rates
         lasting = np.minimum(self._t_end, np.maximum(rates, TINY) ** (-1 / orders))
-        sizes = np.maximum(self._tolerances.scales, space.max_norms(step.u_next))
+        sizes = np.maximum(self.tolerances.scales, space.max_norms(step.u_next))
         steps = np.minimum(
             lasting / (attempt.t_next - attempt.t),
             sizes / (space.max_norms(step.increments) + TINY),
@@ -162,25 +179,25 @@ class Estimator:
         attempt, order = step.attempt, self._law.order
         before, after = np.abs(attempt.u), np.abs(step.u_next)
         counts = step.tail.nodes & (np.minimum(before, after) > step.tail.least)
-        ratio = self._space.comm.max(float((after / before).max(where=counts, initial=1.0)))
+        ratio = self.space.comm.max(float((after / before).max(where=counts, initial=1.0)))
         growth = min(step.tail.exponent * (attempt.t_next - attempt.t), math.log(ratio))
         return float(2 * (growth / 4) ** order / math.gamma(order + 1))
 
     def accept(self, step: Step) -> None:
         """Note that the step last estimated was taken."""
-        norms, attempt = self._space.max_norms, step.attempt
-        self._speeds = norms(step.increments) / (attempt.t_next - attempt.t)
-        self._tolerances.scales = np.maximum(self._tolerances.scales, norms(step.u_next))
+        attempt, tolerances = step.attempt, self.tolerances
+        self._speeds = self.changes(step) / (attempt.t_next - attempt.t)
+        tolerances.scales = np.maximum(tolerances.scales, self.sizes(step.u_next, attempt.t_last))
 
     def snapshot(self) -> Array:
         """Return the state for a checkpoint."""
         return np.array(
             np.broadcast_arrays(
-                self._tolerances.scales, self._tolerances.starts_at_zero, self._speeds
+                self.tolerances.scales, self.tolerances.starts_at_zero, self._speeds
             )
         )
 
-    def restore(self, snapshot: Array, norms: Array) -> None:
-        """Take over the state from a checkpoint, at which the solution has these magnitudes."""
-        scales, self._tolerances.starts_at_zero, self._speeds = snapshot
-        self._tolerances.scales = np.maximum(scales, norms)
+    def restore(self, snapshot: Array, u: Array, t: float) -> None:
+        """Take over the state from a checkpoint, at which the solution is u."""
+        scales, self.tolerances.starts_at_zero, self._speeds = snapshot
+        self.tolerances.scales = np.maximum(scales, self.sizes(u, t))

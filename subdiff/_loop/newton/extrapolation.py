@@ -42,7 +42,7 @@ class Extrapolation:
         attempt = step.attempt
         length = attempt.t_next - attempt.t
         self._last = _Polynomial(
-            attempt.t, length, attempt.rule.power, step.increments, attempt.rule.origin
+            attempt.t, length, attempt.rule.power, step.stored, attempt.rule.origin
         )
 
     def guess(self, attempt: Attempt, times: list[float]) -> Array | None:

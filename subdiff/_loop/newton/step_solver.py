@@ -14,6 +14,7 @@ from subdiff._loop.equation.step import Attempt, Step, end_increment
 from subdiff._loop.equation.systems import LinearSystems
 from subdiff._loop.growth.positivity import check_length
 from subdiff._loop.growth.tails import Tails
+from subdiff._loop.newton.degenerate import DegenerateSteps
 from subdiff._loop.newton.extrapolation import Extrapolation
 from subdiff._loop.newton.iterated import Newton
 from subdiff._loop.newton.jacobians import Jacobians, is_stiff
@@ -30,7 +31,7 @@ from subdiff.solvers.base import least_shift
 
 
 class StepSolver:
-    """Finds the increments of each step: by ``two_level`` if that is given, or by iterating."""
+    """Finds the increments of each step: by ``degenerate`` or ``two_level``, or by iterating."""
 
     def __init__(
         self,
@@ -40,10 +41,12 @@ class StepSolver:
         tolerances: Tolerances,
         tails: Tails,
         two_level: TwoLevel | None,
+        degenerate: DegenerateSteps | None,
     ) -> None:
         self._equation, self._space, self._systems = equation, equation.space, systems
         self._jacobians, self._tolerances = jacobians, tolerances
         self._tails, self._two_level = tails, two_level
+        self._degenerate = degenerate
         self.extrapolation = Extrapolation(self._space)
         self.jumps_of_data: frozenset[float] = frozenset()  # times that are known
         self._known = np.empty(0), 0.0  # the last field found, and its norm
@@ -56,7 +59,9 @@ class StepSolver:
         before = self._tolerances.adaptive or t_next in self.jumps_of_data
         t_last = math.nextafter(t_next, 0) if before else t_next
         attempt = Attempt(t, t_next, t_last, rule, u, norm)
-        if self._two_level and len(rule.nodes) == 1:
+        if self._degenerate:
+            step = self._degenerate.solve(attempt, self.extrapolation)
+        elif self._two_level and len(rule.nodes) == 1:
             step = self._two_level.solve(attempt)
         else:
             step = self._iterate_with_audit(attempt)

@@ -95,7 +95,12 @@ def _equation(equation: Equation, u: Array, digests: Digests) -> dict[str, Json]
     def reaction(x: Coordinates, t: float) -> object:
         return None if f is None else f.value(check.locked(u.view()), x, t)
 
-    return {
+    own: dict[str, Json] = {}
+    if (storage := equation.storage) is not None:
+        own["storage"] = digests.of(lambda: storage((u * (1 - trial / 100))[None])[0], count)
+    if (bounds := equation.bounds) is not None:
+        own["bounds"] = digests.of(lambda: np.arctan(bounds[0]) + 2 * np.arctan(bounds[1]), count)
+    return own | {
         "coefficients": digests.in_time(transport, count)
         if equation.transport.nonlinear
         else digests.of(lambda: transport(0.0), count),

@@ -11,11 +11,13 @@ from subdiff._loop.diagnostics.coupling import warn_of_coupling
 from subdiff._loop.equation.equation import Equation
 from subdiff._loop.equation.step import Step
 from subdiff._loop.equation.systems import LinearSystems
+from subdiff._loop.estimates.amount_error import AmountEstimator, GlobalAmountError, law_for_amounts
 from subdiff._loop.estimates.global_error import GlobalError
 from subdiff._loop.estimates.local_error import Estimator
 from subdiff._loop.growth.rates import Growth
 from subdiff._loop.growth.tails import Tails
 from subdiff._loop.newton.constraints import Constraints
+from subdiff._loop.newton.degenerate import DegenerateSteps
 from subdiff._loop.newton.jacobians import Jacobians
 from subdiff._loop.newton.step_solver import StepSolver
 from subdiff._loop.newton.two_level import TwoLevel
@@ -61,14 +63,31 @@ class Numerics:
         two_level = TwoLevel(equation, systems, jacobians, growth, tails, self.work, clock.t_end)
         self._predictor = two_level.predictor
         self._linearized = caputo.linearized and newton_tol is None and not tolerances.adaptive
-        self.step_solver = StepSolver(
-            equation, systems, jacobians, tolerances, tails, two_level if self._linearized else None
-        )
+        self.degenerate: DegenerateSteps | None = None
         self.estimator = Estimator(equation, systems, tolerances, law, clock.t_end)
-        self.headway = Headway(equation, tolerances, clock)
-        self._global_error = GlobalError(
-            equation, systems, jacobians, growth, tails, caputo, attrs.evolve(plan, du0=None)
+        if equation.degenerate:
+            self._linearized = False  # one linearization would not conserve the amounts
+            of_amounts = Tolerances(
+                equation, clock.controller, law_for_amounts(law), newton_tol, clock.t_end
+            )
+            self.degenerate = DegenerateSteps(equation, systems, jacobians, of_amounts, newton_tol)
+            self.estimator = AmountEstimator(
+                equation, systems, tolerances, self.degenerate, law, clock.t_end
+            )
+        self.step_solver = StepSolver(
+            equation,
+            systems,
+            jacobians,
+            tolerances,
+            tails,
+            two_level if self._linearized else None,
+            self.degenerate,
         )
+        self.headway = Headway(equation, tolerances, clock)
+        parts = equation, systems, jacobians, growth, tails, caputo, attrs.evolve(plan, du0=None)
+        self._global_error = GlobalError(*parts)
+        if self.degenerate:
+            self._global_error = GlobalAmountError(self.degenerate, tolerances, *parts)
 
     def consistent(self, u: Array) -> Array:
         """Return initial data whose algebraic species meet their equations."""
@@ -76,7 +95,7 @@ class Numerics:
             return u
         with np.errstate(all="ignore"):
             self._look(u, 0.0)
-            u = Constraints(self._equation, self._systems, 0.0).consistent(u)
+            u = self._consistent(u, 0.0, self._systems)
         self.work.close()  # what solvers have kept of these systems is of no use to the steps
         self.work.notes.clear()
         return u
@@ -86,9 +105,13 @@ class Numerics:
         work = Workspace()
         try:
             systems = LinearSystems(self._equation.space, self._solver, work)
-            return Constraints(self._equation, systems, t).consistent(u)
+            return self._consistent(u, t, systems)
         finally:
             work.close()
+
+    def _consistent(self, u: Array, t: float, systems: LinearSystems) -> Array:
+        found = self.degenerate.consistent(u, t) if self.degenerate else None
+        return Constraints(self._equation, systems, t).consistent(u) if found is None else found
 
     def _look(self, u: Array, t: float) -> None:
         equation = self._equation
@@ -122,7 +145,7 @@ class Numerics:
             self.estimator.accept(step)
             self.headway.accept(step)
             errors = self._global_error.update(step, self.memory)
-        self.memory.accept(step.increments)
+        self.memory.accept(step.stored)
         return errors
 
     def counters(self) -> dict[str, int]:
@@ -150,7 +173,7 @@ class Numerics:
         self.step_solver.extrapolation.restore(part_of(whole, "hints/last step"))
         self._global_error.restore(part_of(whole, "hints/global error"))
         self.work.notes = part_of(whole, "hints/notes").numbers
-        self.estimator.restore(whole.numbers["hints/sizes"], self._equation.space.max_norms(u))
+        self.estimator.restore(whole.numbers["hints/sizes"], u, float(self._clock.taken()[-1]))
         for name in _COUNTERS:
             setattr(self.work, name, int(whole.numbers[f"stats/{name}"].item()))
 

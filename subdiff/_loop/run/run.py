@@ -51,7 +51,7 @@ class Run:
     ) -> None:
         self.operator, self._space, self.settings = equation.operator, equation.space, settings
         self.clock, self.numerics, self._notifier = clock, numerics, notifier
-        self.trajectory = trajectory = Trajectory(equation, caputo)
+        self.trajectory = trajectory = Trajectory(equation, caputo, numerics.degenerate)
         self._results = results = Results(equation, trajectory, numerics.tolerances, save_at)
         self._restart = Restart(
             equation, doses, caputo, notifier.observers, clock, numerics, trajectory, results
@@ -64,9 +64,15 @@ class Run:
 
     def begin(self, u0: object) -> None:
         """Start from initial data."""
-        given = self._doses.added(0.0, initial_field("u0", u0, self.operator))
+        given = self._dosed(0.0, initial_field("u0", u0, self.operator))
         self.trajectory.begin(given, self.numerics.consistent)
-        self.numerics.tolerances.begin(self._space.max_norms(self.trajectory.u))
+        self.numerics.estimator.begin(self.trajectory.u)
+
+    def _dosed(self, t: float, u: Array) -> Array:
+        """Return a field with the jumps at a level, which add to the stored amount."""
+        if (degenerate := self.numerics.degenerate) is None or t not in self._doses.due:
+            return self._doses.added(t, u)
+        return degenerate.with_added(u, self._doses.added(t, np.zeros(u.shape)), t)
 
     def resume(self, path: FilePath) -> None:
         """Start from a checkpoint."""
@@ -142,7 +148,7 @@ class Run:
         """Change u as the events and the doses ask, until no event asks for a further change."""
         now, tolerances = self.trajectory, self.numerics.tolerances
         if now.t in self._doses.due:
-            self._changes.append(partial(self._doses.added, now.t))
+            self._changes.append(partial(self._dosed, now.t))
         while self._changes and not self._cut_short:
             changes, self._changes, u = self._changes, [], now.shown
             with self._space.comm.together():

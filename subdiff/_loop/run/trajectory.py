@@ -12,6 +12,7 @@ from subdiff import _data
 from subdiff._lagrange import lagrange_basis
 from subdiff._loop.equation.equation import Equation
 from subdiff._loop.equation.step import Step, combine
+from subdiff._loop.newton.degenerate import DegenerateSteps
 from subdiff._loop.stages.base import as_shift
 from subdiff._snapshot import Snapshot
 from subdiff._types import Array
@@ -52,7 +53,10 @@ class Trajectory:
         The last step of this run.
     """
 
-    def __init__(self, equation: Equation, caputo: CaputoApproximation) -> None:
+    def __init__(
+        self, equation: Equation, caputo: CaputoApproximation, degenerate: DegenerateSteps | None
+    ) -> None:
+        self._degenerate = degenerate
         self._equation, self._space, self._caputo = equation, equation.space, caputo
         self.t, self.u, self.shown = 0.0, np.empty(0), np.empty(0)
         self.step: Step | None = None
@@ -142,6 +146,8 @@ class Trajectory:
         if t == self.t:
             return self.shown.view()
         step = self._last_step(t)
+        if self._degenerate:
+            return self._space.dirichlet.impose(self._degenerate.at(step, t), t)
         u = self._space.dirichlet.impose(step.at(t), t)
         if len(step.increments) > 1:
             with np.errstate(all="ignore"):
@@ -160,7 +166,7 @@ class Trajectory:
         step = self._last_step(t)
         space, attempt, z = self._space, step.attempt, step.increments
         rule, times = attempt.rule, attempt.times(attempt.rule.nodes)
-        rates, rate = rule.history + combine(rule.weights, z), np.zeros(self.u.shape)
+        rates, rate = rule.history + combine(rule.weights, step.stored), np.zeros(self.u.shape)
         point = 1.0 if t == attempt.t_next else attempt.points(np.array(t)).item()
         shares = lagrange_basis(np.array(rule.nodes), np.array(point))
         for i in np.flatnonzero(shares):

@@ -11,22 +11,27 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.linalg import splu
 
 from subdiff._loop.equation.equation import Jacobian
 from subdiff._loop.equation.systems import LinearSystems
+from subdiff._loop.stages.assembled import factorized
 from subdiff._loop.stages.base import Correction, Inverse, StageMethod
 from subdiff._precision import OF_PRODUCTS
 from subdiff._types import Array
 from subdiff.failures import ConvergenceError
-from subdiff.solvers.base import ShiftedSystem
 from subdiff.solvers.direct import SINGULAR
 from subdiff.solvers.scaling import row_scales
+from subdiff.space.discrete.field_space import FieldSpace
 
 DENSE = 320  # unknowns of all stages together, up to which this beats their decoupling
 _LEAST_OF_MEAN = 0.85  # the least modulus of the eigenvalues of W, over their geometric mean
+
+
+def least_modulus(weights: Array, space: FieldSpace) -> float | Array:
+    """Return about that of the eigenvalues of W, for all species or for each."""
+    least = np.exp(np.linalg.slogdet(weights)[1] / weights.shape[-1]) * _LEAST_OF_MEAN
+    return float(least) if weights.ndim == 2 else space.by_species(least)
 
 
 class Coupled(StageMethod):
@@ -36,10 +41,7 @@ class Coupled(StageMethod):
 
     def __init__(self, weights: Array, systems: LinearSystems) -> None:
         super().__init__(weights, systems)
-        space = self.space
-        stages = weights.shape[-1]
-        least = np.exp(np.linalg.slogdet(weights)[1] / stages) * _LEAST_OF_MEAN
-        self.least_shift = least.item() if weights.ndim == 2 else space.by_species(least)
+        self.least_shift = least_modulus(weights, self.space)
 
     def inverse(self, jacobians: Sequence[Jacobian], atol: float, rtol: float) -> Inverse:
         return Inverse(self.solves(jacobians, atol, rtol), OF_PRODUCTS)
@@ -48,7 +50,10 @@ class Coupled(StageMethod):
         space = self.space
         self.systems.count(factorizations=1)
         small = jacobians[0].transport.is_still and space.count * len(jacobians) <= DENSE
-        solve = self._dense(jacobians) if small else self._sparse(jacobians)
+        if small:
+            solve = self._dense(jacobians)
+        else:
+            solve = factorized(space, self.weights, jacobians, self.systems.scales)
 
         def apply(residuals: Array) -> Array:
             self.systems.count(solves=1)
@@ -78,31 +83,3 @@ class Coupled(StageMethod):
         if self.systems.scales is not None:
             units *= self.systems.scales[:, None]
         return units.ravel()
-
-    def _sparse(self, jacobians: Sequence[Jacobian]) -> Correction:
-        space, stages = self.space, len(jacobians)
-        free = space.dirichlet.free().ravel().astype(float)
-        mask = sparse.diags_array(free)
-        mass = mask if space.mass is None else mask @ space.mass @ mask
-        weights = np.broadcast_to(self.weights, (space.count, stages, stages))
-        entries, size = sparse.coo_array(mass), len(free)
-        values = entries.data[:, None, None] * weights[entries.col // (size // space.count)]
-        rows, columns = (
-            np.broadcast_to(nodes[:, None, None] + size * stage, values.shape).ravel()
-            for nodes, stage in zip(
-                (entries.row, entries.col), np.indices((stages, stages)), strict=True
-            )
-        )
-        rest = [
-            ShiftedSystem(j.transport.operator, 0.0, j.values, discretization=j.transport).matrix()
-            for j in jacobians
-        ]
-        matrix = sparse.coo_array(
-            (values.ravel(), (rows, columns)), (size * stages,) * 2
-        ) + sparse.block_diag(rest)
-        scales = row_scales(matrix, self._units(stages))
-        try:
-            factors = splu(sparse.csc_array(sparse.diags_array(scales) @ matrix))
-        except RuntimeError as error:
-            raise ConvergenceError(SINGULAR) from error
-        return lambda rhs: factors.solve(scales * rhs)

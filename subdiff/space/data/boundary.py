@@ -96,12 +96,30 @@ class Inflow(BoundaryCondition):
     function : callable
         Gets all species on the side, and returns the inflow: of each, or of the one that the
         condition is given for. An uptake is negative, such as ``-u / (1 + u)``.
+    bounds : (float, float), optional
+        The inflow holds while u on the side is between these, and otherwise u stays on one: rain
+        runs off, and a surface that has dried out evaporates less. Either may be infinite or None.
     """
 
     function: Callable[[Array, Coordinates, float], Values]
+    bounds: tuple[float | None, float | None] | None = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         _data.keep("function", check.function("function", self.function, "(u, x, t)"), "u, x, t")
+        if self.bounds is not None:
+            check.store(self, bounds=_bounds(self.bounds))
+
+
+def _bounds(given: object) -> tuple[float, float]:
+    pair = check.entries(given) or ()
+    ends = zip(pair, (-math.inf, math.inf), strict=False)
+    values = check.floats("bounds", [free if end is None else end for end, free in ends])
+    if len(pair) != 2 or values.shape != (2,) or not values[0] < values[1]:
+        raise ArgumentError(
+            "bounds must be two numbers (low, high) with low < high, such as (-1e4, 0) or "
+            f"(-np.inf, 0); got {check.show(given)}."
+        )
+    return values.item(0), values.item(1)
 
 
 Linear: TypeAlias = Dirichlet | Neumann | Robin

@@ -14,7 +14,7 @@ from subdiff._types import Array, Mask, Vector
 from subdiff.errors import ArgumentError
 from subdiff.space.discrete.field_space import FieldSpace
 from subdiff.space.grids.structured import StructuredGrid
-from subdiff.space.operators.base import SpatialOperator, matrix_of
+from subdiff.space.operators.base import Entries, SpatialOperator, matrix_of
 from subdiff.space.operators.products import checked_product, has_matrix
 
 T = TypeVar("T")
@@ -143,6 +143,11 @@ class Discretization(DiscreteOperator):
         self.space = space or FieldSpace(operator)
         self.dissipative = dissipative
         self._begin(operator, self.space, lasting)
+
+    @cached_property
+    def entries(self) -> Entries:
+        """Those of A."""
+        return self.operator.matrix_entries()
 
     def add_products(self, sums: Array, fields: Array) -> None:
         """Add A u to each of a stack of fields, for each u of another."""

@@ -195,12 +195,12 @@ class Calculus:
         """Return the matrix from u to the gains of the flux ``by_value * u + by_slope * u′``."""
         axis, cells = self.axis, self.axis.polynomials
         shape = (*self._shape[: self._k], axis.cells * axis.degree, *self._shape[self._k + 1 :])
-        by_value, by_slope = (
-            np.moveaxis(np.broadcast_to(part * self._areas, shape), self._k, -1).reshape(
-                -1, axis.cells, axis.degree, 1
-            )
-            for part in (by_value, by_slope * self._inverse_widths)
-        )
+        both = np.empty((2, *shape))
+        both[0] = by_value * self._areas
+        both[1] = by_slope * self._inverse_widths * self._areas
+        if self._after > 1:
+            both = np.moveaxis(both, 1 + self._k, -1)
+        by_value, by_slope = both.reshape(2, -1, axis.cells, axis.degree, 1)
         fluxes, tests = (
             by_value * cells.values + by_slope * cells.slopes,
             cells.slopes.swapaxes(1, 2),

@@ -110,6 +110,32 @@ class Balance:
                 if side.coefficient.any():
                     self._on_side(self._drains, side, (0, i, i), -side.coefficient)
 
+    def bounds(self) -> tuple[Array, Array] | None:
+        """Return the fields between which the walls keep u, but for the fixed nodes."""
+        if not any(wall.bounds for wall in self._walls):
+            return None
+        high = np.full((len(self._sides), *self._grid.shape), np.inf)
+        low = -high
+        for wall in self._walls:
+            if wall.bounds:
+                place: Any = (wall.species, *wall.side.index)
+                low[place] = np.maximum(low[place], np.array(wall.bounds[0]))
+                high[place] = np.minimum(high[place], np.array(wall.bounds[1]))
+        if (low > high).any():
+            raise ArgumentError(
+                "the bounds of two sides that meet leave their corner no value; let them overlap."
+            )
+        if (fixed := self.data.fixed()) is not None:
+            low[fixed.reshape(low.shape)] = -np.inf
+            high[fixed.reshape(low.shape)] = np.inf
+        return low.reshape(self.data.shape), high.reshape(self.data.shape)
+
+    def potentials(self) -> dict[int, int]:
+        """Return the species that drive the flux of just one other, and that one."""
+        pairs = {(r.driver, r.species) for axis in self._axes for r in axis.roles}
+        drivers = [j for j, i in pairs if j != i]
+        return {j: i for j, i in sorted(pairs) if j != i and drivers.count(j) == 1}
+
     def _default_condition(self, i: int) -> Condition:
         """Return zero for a species that moves. That another does not, `linearized` confirms."""
         alone = self._names < 2 and may_read(self._flux, 3)  # it may start to move later
@@ -233,8 +259,8 @@ class Balance:
             None if self.rates(zero, 0.0).any() else self._differentiated(zero, [0.0], True)[0][0]
         )
 
-    def outflows(self, key: str, u: Array, t: float) -> list[float]:
-        """Return the flux of each species out through a side."""
+    def outflows(self, key: str, u: Array, t: float, kept: Callable[[], Array]) -> list[float]:
+        """Return the flux of each species out through a side; the nodes have ``kept`` so much."""
         node_slopes, found = self._node_slopes(u), []
         for i, sides in enumerate(self._sides):
             found.append(0.0)
@@ -247,9 +273,31 @@ class Balance:
                     for wall in (wall for wall in self._walls if wall.side is side):
                         values, *grad = self._at_wall(wall, u, node_slopes)
                         rates = rates - wall.inflow(values, grad, t)[0]
-                    rates = side.exposure * rates
+                    rates = side.exposure * rates + self._refused(side, u, t, kept)
                 found[-1] += float((self._grid.weights[side.index] * rates).sum())
         return found
+
+    def _refused(self, side: Side, u: Array, t: float, kept: Callable[[], Array]) -> Array | float:
+        """Return the rate at which those nodes of a side that are on a bound give off excess."""
+        own = next((wall for wall in self._walls if wall.side is side and wall.bounds), None)
+        if own is None:
+            return 0.0
+        i, holders = own.species, np.zeros(self._grid.shape)
+        for wall in self._walls:
+            if wall.bounds and wall.species == i:
+                held = np.isin(u[i, 0][wall.side.index], np.array(wall.bounds))
+                holders[wall.side.index] += np.where(held, wall.side.exposure, 0.0)
+        held = np.isin(u[i, 0][side.index], np.array(own.bounds))
+        if not held.any():
+            return 0.0
+        excess = self.rates(u, t).reshape(self.data.shape) - kept()
+        if (load := self.data.load(t)) is not None:
+            excess += load
+        excess = excess.reshape(-1, *self._grid.shape)[i]
+        if self._frame.inverse_capacities is not None:
+            excess /= self._frame.inverse_capacities[i]
+        shares = side.exposure / np.where(held, holders[side.index], np.inf)  # corners have two
+        return np.asarray(shares * excess[side.index])
 
     def check(self, u: Array, t: float, constrained: bool) -> None:
         """Refuse a flux or a production of the wrong form. A constraint may have either sign."""
@@ -277,17 +325,19 @@ class Balance:
         self, u: Array, grad: Array, t: float
     ) -> Iterator[Callable[[Coordinates], object]]:
         """Yield the flux, production and inflows of each species for one u, as functions of x."""
-
-        def profile(call: Call, i: int, x: Coordinates) -> object:
-            shape = np.broadcast_shapes(*(c.shape for c in x))
-            values, *slopes = (np.multiply.outer(row, np.ones((1, *shape))) for row in (u, *grad))
-            return call.at(values, slopes, t, x)[i, 0]
-
         calls = [axis.call for axis in self._axes]
         if self._production:
             calls.append(self._production)
-        yield from (partial(profile, call, i) for call in calls for i in range(len(u)))
+        yield from (partial(profile, call, u, grad, t, i) for call in calls for i in range(len(u)))
         if len(self._axes) > 1:
             for wall in self._walls:
                 if not wall.needs_slopes:
-                    yield partial(wall.side.along, partial(profile, wall.call, wall.species))
+                    inflow = partial(profile, wall.call, u, grad, t, wall.species)
+                    yield partial(wall.side.along, inflow)
+
+
+def profile(call: Call, u: Array, grad: Array, t: float, i: int, x: Coordinates) -> object:
+    """Return a function's values for the species i, were u and its slopes the same at all x."""
+    shape = np.broadcast_shapes(*(c.shape for c in x))
+    values, *slopes = (np.multiply.outer(row, np.ones((1, *shape))) for row in (u, *grad))
+    return call.at(values, slopes, t, x)[i, 0]

@@ -68,13 +68,17 @@ class Call:
 
     def __call__(self, u: Array, grad: Sequence[Array], t: Times) -> Array:
         """Return the values, which may be read-only or an array that the function uses again."""
-        values = self._interfaces.mean(self.at, u, grad, t)
+        values = self.as_is(u, grad, t)
         flat = values.ravel()
         if flat.dot(flat) < math.inf or not u.min() < 0:
             return values
         # Any scheme of high order dips below zero beside a front, where u ** 1.5 is undefined.
         least = -_UNDERSHOOT * np.abs(u).max(axis=tuple(range(1, u.ndim)), keepdims=True)
-        return self._interfaces.mean(self.at, np.where((least <= u) & (u < 0), 0.0, u), grad, t)
+        return self.as_is(np.where((least <= u) & (u < 0), 0.0, u), grad, t)
+
+    def as_is(self, u: Array, grad: Sequence[Array], t: Times) -> Array:
+        """Return the values, even where they are not finite."""
+        return self._interfaces.mean(self.at, u, grad, t)
 
     def at(self, u: Array, grad: Sequence[Array], t: Times, x: Coordinates) -> Array:
         """Return the values at any points, of the shape that the fields have."""

@@ -35,6 +35,16 @@ def check_pointwise(call: Call, variables: list[Array], t: float) -> None:
         )
 
 
+def check_storage(call: Call, u: Array) -> None:
+    """Raise if a storage couples its points, or is not finite at u."""
+    check_pointwise(call, [u], 0.0)
+    if not np.isfinite(amounts := call(u, (), 0.0)).all():
+        raise ArgumentError(
+            f"storage gives NaN or infinity at u={u[~np.isfinite(amounts)][0]:.6g}, which is among "
+            "the initial or the Dirichlet data; define it there."
+        )
+
+
 def check_forward(
     calls: Sequence[Call], variables: list[Array], grid: StructuredGrid, t: float
 ) -> None:

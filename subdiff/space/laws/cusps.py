@@ -8,6 +8,7 @@ a width that is a millionth of what moves anything by diffusion, the flux is tak
 from __future__ import annotations
 
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -19,20 +20,26 @@ _WIDTH = 1e-6  # of the difference across a link whose diffusion equals the flow
 _BENT = 0.02  # of its change: a flow that is so far from its chord midway is not smooth
 
 
+def _flux(call: Call, k: int, role: Role, count: int, value: float, slope: float = 0.0) -> Array:
+    u, *grad = np.zeros((1 + len(call.x), count, 1, *call.shape))
+    u[role.driver] = value
+    grad[k][role.driver] = slope
+    return np.array(call.at(u, grad, 0.0, call.x)[role.species, 0])
+
+
+def conductances(call: Call, k: int, role: Role, count: int, lengths: Array) -> Array:
+    """Return what diffuses along each link at u = 0, for a unit difference across it."""
+    return (_flux(call, k, role, count, 0.0) - _flux(call, k, role, count, 0.0, 1.0)) / lengths
+
+
 def find_cusp(call: Call, k: int, role: Role, count: int, lengths: Array) -> Cusp | None:
     """Return the cusp of a species' flow along the axis k, if it is steeper than diffusion."""
-
-    def flux(value: float, slope: float = 0.0) -> Array:
-        u, *grad = np.zeros((1 + len(call.x), count, 1, *call.shape))
-        u[role.driver] = value
-        grad[k][role.driver] = slope
-        return np.array(call.at(u, grad, 0.0, call.x)[role.species, 0])
-
+    flux = partial(_flux, call, k, role, count)
     with suppress(Exception), np.errstate(all="ignore"):  # the run may never come to these values
         flow = flux(0.0)
         if not flow.any():
             return None
-        conductance = np.abs(flux(0.0, 1.0) - flow) / lengths
+        conductance = np.abs(conductances(call, k, role, count, lengths))
         widths = _WIDTH * np.abs(flow) / conductance
         width = float(widths.min(where=widths > 0, initial=np.inf))
         for end in (-width, width) if width < np.inf else ():

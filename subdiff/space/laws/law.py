@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import attrs
 
@@ -15,8 +16,10 @@ from subdiff._workspace import for_this_run, run_property
 from subdiff.errors import ArgumentError
 from subdiff.space.data.boundary import Boundary, BoundaryCondition
 from subdiff.space.grids.structured import Grid, RadialGrid, StructuredGrid
-from subdiff.space.laws.balance import Balance
-from subdiff.space.laws.calls import Law
+from subdiff.space.laws.balance import Balance, profile
+from subdiff.space.laws.calls import Call, Law
+from subdiff.space.laws.checks import check_storage
+from subdiff.space.laws.transport import with_interfaces
 from subdiff.space.operators.base import MeanDiffusion, SpatialOperator, copy_with
 from subdiff.space.operators.nonlinear import Linearization, NonlinearOperator
 from subdiff.table import Table
@@ -26,7 +29,7 @@ _AT_ONCE = 8192  # values, up to which one pass for all stages beats one for eac
 
 @attrs.frozen(slots=False, eq=False, repr=False)
 class ConservationLaw(NonlinearOperator):
-    """The equation capacity · D^α u + ∇·flux = production + f + g, with no Jacobian to write.
+    """The equation capacity · D^α storage + ∇·flux = production + f + g; by default u is stored.
 
     Parameters
     ----------
@@ -44,6 +47,11 @@ class ConservationLaw(NonlinearOperator):
         ``production(u, grad, x, t)``, for terms that are no divergence.
     capacity : float, array or callable
         A positive number, field or function of x, such as a porosity; or one for each species.
+    storage : callable, optional
+        ``storage(u, x)``, the amount θ that is stored at the value u, for a single species. The
+        derivative then acts on θ(u), whose total is conserved. It must be continuous and must not
+        decrease, but may be level, as in saturated soil, or infinitely steep at 0, as a root is.
+        Tolerances then refer to the mean error of θ.
     species : sequence of str
         Their names, if there are several.
     autonomous : bool, optional
@@ -69,6 +77,7 @@ class ConservationLaw(NonlinearOperator):
     capacity: SpaceData = attrs.field(default=1.0, kw_only=True)
     _species: Sequence[str] = attrs.field(default=(), kw_only=True, alias="species")
     autonomous: bool | None = attrs.field(default=None, kw_only=True)
+    storage: Callable[[Array, Coordinates], Values] | None = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.grid, StructuredGrid):
@@ -89,6 +98,13 @@ class ConservationLaw(NonlinearOperator):
                 f'species must be a list of different names, such as ("c", "mu"); '
                 f"got {check.show(self._species)}."
             )
+        if self.storage is not None:
+            _data.keep("storage", check.function("storage", self.storage, "(u, x)"), "u, x")
+            if len(names) > 1:
+                raise ArgumentError(
+                    f"storage is for a single species, but species={tuple(names)}. Make each a "
+                    "law of its own within Species, or state the amount with an Algebraic species."
+                )
         check.flag_or_none("autonomous", self.autonomous)
         boundary = self.boundary
         check.store(
@@ -97,7 +113,7 @@ class ConservationLaw(NonlinearOperator):
             capacity=_data.keep("capacity", self.capacity, "x"),
             boundary=dict(boundary) if isinstance(boundary, dict) else boundary,
         )
-        _ = self._balance  # bad conditions are refused here and now
+        self._balance.bounds()  # bad conditions are refused here and now
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -164,6 +180,8 @@ class ConservationLaw(NonlinearOperator):
 
     def check(self, u: Array, t: float, algebraic: Sequence[bool]) -> None:
         self._balance.check(self._batch(u), t, any(algebraic))
+        if self.storage is not None:
+            check_storage(self._storage_call, self._batch(u))
 
     def matrix(self) -> Matrix:
         linear = self._linear
@@ -184,6 +202,25 @@ class ConservationLaw(NonlinearOperator):
     def capacity_field(self) -> Array | None:
         return self._balance.data.capacity_field()
 
+    def storage_function(self) -> Callable[[Array], Array] | None:
+        return None if self.storage is None else self._amounts
+
+    @run_property
+    def _storage_call(self) -> Call:
+        function = partial(_storage, self.storage)
+        call = Call("storage", function, self.grid.x, len(self.species), None)
+        return with_interfaces(call, self.grid, None)
+
+    def _amounts(self, fields: Array) -> Array:
+        stack = fields.reshape(1, -1, *self.grid.shape)
+        return self._storage_call.as_is(stack, (), 0.0).reshape(fields.shape)
+
+    def value_bounds(self) -> tuple[Array, Array] | None:
+        return self._balance.bounds()
+
+    def potential_species(self) -> Mapping[int, int]:
+        return self._balance.potentials() if len(self.species) > 1 else {}
+
     def load(self, t: float) -> Array | None:
         return self._balance.data.load(t)
 
@@ -197,7 +234,7 @@ class ConservationLaw(NonlinearOperator):
         return self._balance.data.data_tables()
 
     def boundary_flux(self, side: str, u: Array, t: float, storage: Callable[[], Array]) -> Values:
-        fluxes = self._balance.outflows(side, self._batch(u), t)
+        fluxes = self._balance.outflows(side, self._batch(u), t, storage)
         return fluxes if self.species else fluxes[0]
 
     def on_grid(self, grid: Grid | RadialGrid) -> SpatialOperator:
@@ -210,4 +247,10 @@ class ConservationLaw(NonlinearOperator):
     def term_functions(
         self, u: Array, grad: Array, t: float
     ) -> Iterator[Callable[[Coordinates], object]]:
-        return self._balance.term_functions(u, grad, t)
+        yield from self._balance.term_functions(u, grad, t)
+        if self.storage is not None:
+            yield partial(profile, self._storage_call, u, grad[:0], t, 0)
+
+
+def _storage(function: Any, u: Array, grad: Sequence[Array], x: Coordinates, t: float) -> Any:
+    return function(u, x)

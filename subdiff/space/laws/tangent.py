@@ -14,7 +14,7 @@ from subdiff._types import Array, Indices, Mask, Matrix
 from subdiff.space.grids.axis import compact, line_of
 from subdiff.space.grids.calculus import Calculus
 from subdiff.space.grids.structured import StructuredGrid
-from subdiff.space.operators.base import MeanDiffusion, SpatialOperator
+from subdiff.space.operators.base import Entries, MeanDiffusion, SpatialOperator
 from subdiff.space.operators.weak_form import assembled
 
 Terms = dict[tuple[int, int, int, int], Array]
@@ -35,6 +35,7 @@ class Frame:
         self.inverse_capacities = None
         if capacities is not None:
             self.inverse_capacities = 1 / capacities.reshape(self.count, *grid.shape)
+        self._places: dict[object, Indices] = {}
         self._patterns: dict[object, tuple[Indices, Indices, Indices]] = {}
 
     @cached_property
@@ -48,16 +49,23 @@ class Frame:
         shape = (math.prod(self.grid.shape),) * 2
         return [sparse.csr_array((s.slope_entries(), s.pattern), shape) for s in self.lines]
 
+    def places(self, key: tuple[tuple[int, int, int], ...]) -> tuple[Indices, Indices]:
+        """Return the rows and the columns of entries by (axis, i, j), as in `summed`."""
+        if key not in self._places:
+            nodes, places = math.prod(self.grid.shape), [np.empty((2, 0), np.intp)]
+            for k, i, j in key:
+                rows, columns = (np.arange(nodes),) * 2 if k == INSIDE else self.lines[k].pattern
+                places.append(np.array([rows + i * nodes, columns + j * nodes]))
+            self._places = {key: np.concatenate(places, axis=1)}
+        return self._places[key][0], self._places[key][1]
+
     def summed(self, blocks: dict[tuple[int, int, int], Array]) -> sparse.csr_array:
         """Return the matrix of entries by (axis, i, j); those of `INSIDE` are on the diagonal."""
         nodes, key = math.prod(self.grid.shape), tuple(blocks)
         size = self.count * nodes
         if key not in self._patterns:
-            places = [np.empty(0, np.intp)]
-            for k, i, j in blocks:
-                rows, columns = (np.arange(nodes),) * 2 if k == INSIDE else self.lines[k].pattern
-                places.append((rows + i * nodes) * size + columns + j * nodes)
-            unique, where = np.unique(np.concatenate(places), return_inverse=True)
+            rows, columns = self.places(key)
+            unique, where = np.unique(rows * size + columns, return_inverse=True)
             starts = unique.searchsorted(size * np.arange(size + 1))
             self._patterns = {
                 key: (where, (unique % size).astype(np.int32), starts.astype(np.int32))
@@ -124,9 +132,9 @@ class Tangent(SpatialOperator):
         across = {slot for k, slot, _, _ in self.fluxes if slot != 1 + k}
         return (across | {slot for _, slot, _, _ in self.nodal}) - {0}
 
-    def matrix(self) -> Matrix:
+    def _blocks(self) -> dict[int, dict[tuple[int, int, int], Array]]:
+        """Return for each slot what acts on the field, or on its slopes at the nodes."""
         frame, shape = self.frame, self.grid.shape
-        # For each slot, what acts on the field or on its slopes at the nodes.
         blocks: dict[int, dict[tuple[int, int, int], Array]] = {0: {}}
         for k, i, j in dict.fromkeys((k, i, j) for k, _, i, j in self.fluxes):
             pair = (self.fluxes.get((k, slot, i, j), _ZERO) for slot in (0, 1 + k))
@@ -139,6 +147,18 @@ class Tangent(SpatialOperator):
             found[INSIDE, i, j] = (
                 found.get((INSIDE, i, j), 0) + np.broadcast_to(coefficient, shape).ravel()
             )
+        return blocks
+
+    def matrix_entries(self) -> Entries:
+        if self._nodal_slots:
+            return super().matrix_entries()
+        blocks, scales = self._blocks()[0], self.frame.inverse_capacities
+        rows, columns = self.frame.places(tuple(blocks))
+        values = np.concatenate([np.empty(0), *blocks.values()])
+        return rows, columns, values if scales is None else values * scales.take(rows)
+
+    def matrix(self) -> Matrix:
+        frame, blocks = self.frame, self._blocks()
         matrix = frame.summed(blocks.pop(0))
         for slot, found in blocks.items():
             slopes = sparse.block_diag([frame.node_slopes[slot - 1]] * frame.count, format="csr")

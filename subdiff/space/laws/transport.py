@@ -20,7 +20,7 @@ from subdiff.space.grids.axis import along, compact
 from subdiff.space.grids.calculus import Calculus
 from subdiff.space.grids.structured import StructuredGrid, degree_of
 from subdiff.space.laws.calls import Call, Cusp, Law, Times
-from subdiff.space.laws.cusps import find_cusp
+from subdiff.space.laws.cusps import conductances, find_cusp
 from subdiff.space.laws.links import AT_ONCE, LinkFlux
 from subdiff.space.laws.profiles import Links, Role
 
@@ -29,6 +29,7 @@ Derivatives = dict[tuple[int, int, int], Array]
 """Those that are not zero, by (slot, i, j), with an axis for the batch."""
 
 _NUDGE = 1e-6  # of u: by so much it is moved, to see whether a flow would carry it
+_OF_CONDUCTANCE = 0.2  # a floor so low leaves Newton's method exact where diffusion has a say
 
 
 def with_interfaces(call: Call, grid: StructuredGrid, but: int | None) -> Call:
@@ -99,6 +100,20 @@ class AxisFlux:
         lengths = 2 * self._half_lengths
         found = (find_cusp(self.call, self.k, r, self._count, lengths) for r in self.roles)
         return next(filter(None, found), None)
+
+    @cached_property
+    def _least_slopes(self) -> dict[int, Array]:
+        """By species, the least that its flux is taken to depend on a node just past the cusp.
+
+        Next to one that is not, the flow rules, and such a node could seem to have no effect.
+        """
+        cusp, lengths = self.call.cusp, 2 * self._half_lengths
+        return {
+            role.species: _OF_CONDUCTANCE
+            * conductances(self.call, self.k, role, self._count, lengths)
+            for role in self.roles
+            if cusp and role.driver == cusp.species
+        }
 
     def variables(self, u: Array, node_slopes: Callable[[int], Array]) -> list[Array]:
         """Return u and its slopes at the points."""
@@ -172,6 +187,11 @@ class AxisFlux:
         found = {}
         for i, j in np.ndindex(self._count, self._count):
             first, last, *across = changes[i, j * len(slots) : (j + 1) * len(slots)]
+            if cusp and cusp.species == j and (least := self._least_slopes.get(i)) is not None:
+                for slope, end, floor in ((first, links.lower, least), (last, links.upper, -least)):
+                    np.copyto(
+                        slope, floor, where=(end[j] * cusp.end <= 0) & (slope * floor < floor**2)
+                    )
             found[0, i, j] = first + last
             found[1 + self.k, i, j] = (last - first) * half
             found |= {(slot - 1, i, j): d for slot, d in zip(slots[2:], across, strict=True)}

@@ -112,6 +112,7 @@ class Wall:
     ) -> None:
         self.side, self.species, self._condition = side, species, condition
         self.index = (slice(None), slice(None), *side.index)
+        self.bounds = condition.bounds if isinstance(condition, Inflow) else None
         if isinstance(condition, Inflow):
             own = partial(_inflow, condition.function, species, names)
             self.call = Call("the function of Inflow", own, side.x, names, None)

@@ -23,6 +23,9 @@ from subdiff.table import Table
 
 MYPY = False  # which mypy alone takes for true
 
+Entries = tuple[Indices, Indices, Array]
+"""Rows, columns and values of a matrix, of which those in the same place add up."""
+
 
 class SpatialOperator(ABC):  # noqa: B024, as either of two methods will do
     """The spatial part of M D^α u = A u + b(t) + M (f + g).
@@ -68,6 +71,21 @@ class SpatialOperator(ABC):  # noqa: B024, as either of two methods will do
         """
         return None
 
+    def storage_function(self) -> Callable[[Array], Array] | None:
+        """Return θ, if the equation is M D^α θ(u) = ...; None if the derivative acts on u itself.
+
+        It maps a stack of fields, along a new first axis, to their amounts. The amount at a node
+        depends on that one value alone, and does not fall as it rises. It may be level.
+        """
+        return None
+
+    def value_bounds(self) -> tuple[Array, Array] | None:
+        """Return two fields between which u is kept, infinite where it is free; or None.
+
+        A node on a bound takes up or gives off whatever would carry it further.
+        """
+        return None
+
     def load(self, t: float) -> Array | None:
         """Return the field b(t), such as what flows in through the boundary, or None for zero."""
         return None
@@ -89,6 +107,13 @@ class SpatialOperator(ABC):  # noqa: B024, as either of two methods will do
         Override this where there is a faster way than through `matrix`, or no matrix at all.
         """
         return np.asarray(matrix_of(self) @ u.ravel()).reshape(u.shape)
+
+    def matrix_entries(self) -> Entries:
+        """Return the rows, the columns and the values of A; those in the same place add up.
+
+        Override this where that is faster than assembling `matrix`.
+        """
+        return entries_of(matrix_of(self))
 
     def axis_matrices(self, species: int) -> Sequence[Matrix] | None:
         """Return one matrix for each axis, if A is their Kronecker sum; None if it is not.
@@ -222,6 +247,12 @@ def species_count(operator: SpatialOperator) -> int:
 def matrix_of(operator: SpatialOperator) -> sparse.csr_array:
     """Return A, checked. It is assembled once a run."""
     return for_this_run(operator, "matrix", lambda a: _checked(a, "matrix", a.matrix()))
+
+
+def entries_of(matrix: sparse.csr_array) -> Entries:
+    """Return the rows, the columns and the values of a matrix."""
+    rows = np.repeat(np.arange(matrix.shape[0]), matrix.indptr[1:] - matrix.indptr[:-1])
+    return rows, matrix.indices.astype(np.intp), matrix.data
 
 
 def mass_of(operator: SpatialOperator) -> sparse.csr_array | None:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import attrs
 import numpy as np
@@ -58,7 +59,8 @@ class NonlinearOperator(SpatialOperator):
         self, fields: Array, times: Sequence[float]
     ) -> Sequence[Matrix | Linearization]:
         """Return `linearize` for a stack of fields. Override this where one pass is faster."""
-        return [self.linearize(u, t) for u, t in zip(fields, times, strict=True)]
+        found = (self.linearize(u, t) for u, t in zip(fields, times, strict=True))
+        return [_detached(each) for each in found]
 
     def depends_on_time(self) -> bool:
         """Tell whether A may depend on t, so that a run must search it for pulses."""
@@ -67,6 +69,14 @@ class NonlinearOperator(SpatialOperator):
     def is_linear(self) -> bool:
         """Tell whether A is a constant `matrix` after all, which is then all that a run uses."""
         return False
+
+    def potential_species(self) -> Mapping[int, int]:
+        """Return the species that have no flux, each with the one whose flux it alone drives.
+
+        Such a species is a head or a concentration. If it is algebraic, a run treats the other as
+        the amount that it stores. That chooses the iteration and the norm of errors, nothing else.
+        """
+        return {}
 
     def check(self, u: Array, t: float, algebraic: Sequence[bool]) -> None:
         """Raise `ArgumentError` if a run cannot start from u; called before any step.
@@ -79,6 +89,13 @@ class NonlinearOperator(SpatialOperator):
             f"this {type(self).__name__} is not linear and constant, and so has no matrix; "
             "use linearize(u, t)."
         )
+
+
+def _detached(found: Matrix | Linearization) -> Matrix | Linearization:
+    """Return a copy that is safe to keep, as an operator may use its arrays again."""
+    if not isinstance(found, Linearization):
+        return copy.deepcopy(found)
+    return found if found.rates is None else Linearization(found.transport, found.rates.copy())
 
 
 @attrs.frozen(slots=False, eq=False, repr=False)

@@ -153,6 +153,20 @@ class Species(SpatialOperator):
             return None
         return np.array([np.ones(self.grid.shape) if values is None else values for values in each])
 
+    def storage_function(self) -> Callable[[Array], Array] | None:
+        each = [part.storage_function() for part in self._parts]
+
+        def amounts(fields: Array) -> Array:
+            rows = zip(each, fields.swapaxes(0, 1), strict=True)
+            return np.stack([u if own is None else own(u) for own, u in rows], axis=1)
+
+        return amounts if any(each) else None
+
+    def value_bounds(self) -> tuple[Array, Array] | None:
+        each, free = [part.value_bounds() for part in self._parts], np.full(self.grid.shape, np.inf)
+        low, high = np.array([pair or (-free, free) for pair in each]).swapaxes(0, 1)
+        return (low, high) if any(each) else None
+
     def load(self, t: float) -> Array | None:
         loads = [part.load(t) for part in self._parts]
         if all(load is None for load in loads):

@@ -24,7 +24,8 @@ def across(flux, left, right):
         (lambda u: (u > 0.11) & (u < 0.31), 1, 0, 0.2),
         (lambda u: (u < 273) | ((u > 281) & (u < 283.3)), 274, 300, -2.3),
         (np.exp, 0, -1e4, 1),
-        (lambda u: np.abs(u) ** 1.5, 0, 1, -0.4),
+        (lambda u: u**4, 0, 1, -0.2),
+        (lambda u: np.abs(u) ** 0.5, 0, 1, -2 / 3),
         (lambda u: 1 / (1 + u * u), 1e3, -1e5, math.atan(1e3) + math.atan(1e5)),
     ],
 )
