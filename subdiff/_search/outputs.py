@@ -54,6 +54,7 @@ class Outputs:
         self.recorders = [o for o in observers if type(o) in _RECORDERS]
         self.events = [o for o in self.recorders if isinstance(o, Event)]
         self.only_recorders = len(self.recorders) == len(observers)
+        self.at_every_step = any(isinstance(o, Scheduled) and o.at is None for o in self.recorders)
         scheduled = [o for o in observers if isinstance(o, Scheduled)]
         saved = [
             np.array([t_end]),
@@ -82,11 +83,11 @@ class Outputs:
         early = np.geomspace(start, self._t_end, 2 + int(np.log2(self._t_end / start)))
         return np.unique(np.concatenate([even[even > start], early, self._recorded]))
 
-    def difference(self, fine: Candidate, coarse: Candidate) -> Difference:
-        """Compare a run with one of lower degree, which has taken the same steps."""
+    def difference(self, fine: Candidate, coarse: Candidate, mean: bool = False) -> Difference:
+        """Compare a run with a coarser one: the fields at their worst node, or in the ``mean``."""
         if fine.solution is None or coarse.solution is None:
             return Difference(np.inf, "a run that failed", {})
-        found, entries = [self._of_fields(fine, coarse)], {}
+        found, entries = [self._of_fields(fine, coarse, mean)], {}
         for recorder in self.recorders:
             if isinstance(recorder, Probes | Integral | Flux):
                 ours, theirs = (s.series[recorder.name] for s in (fine.solution, coarse.solution))
@@ -107,7 +108,7 @@ class Outputs:
             found.append((float(error), f"the times of {event.name!r}"))
         return Difference(*max(found), entries)
 
-    def _of_fields(self, fine: Candidate, coarse: Candidate) -> tuple[float, str]:
+    def _of_fields(self, fine: Candidate, coarse: Candidate, mean: bool) -> tuple[float, str]:
         axes, others = (candidate.layout.grid().axes for candidate in (fine, coarse))
         nodes = [a.nodes()[~fine.layout.in_gaps(k, a.nodes())] for k, a in enumerate(axes)]
         kept: Any = np.ix_(*(~fine.layout.in_gaps(k, a.nodes()) for k, a in enumerate(axes)))
@@ -118,6 +119,11 @@ class Outputs:
             for k, (axis, positions) in enumerate(zip(others, nodes, strict=True)):
                 theirs = axis.resampled(theirs, k + 1, positions)
             errors = np.abs(ours[:, *kept] - theirs) / sizes.reshape(-1, *[1] * len(axes))
+            if mean:
+                weights = fine.stepper.operator.grid.weights[kept]
+                means = (errors * weights).reshape(len(errors), -1).sum(axis=1) / weights.sum()
+                worst = max(worst, (float(means.max()), f"the mean at t={t:.4g}"))
+                continue
             _, *index = np.unravel_index(errors.argmax(), errors.shape)
             place = (f"{a.name}={x[i]:.4g}" for a, x, i in zip(axes, nodes, index, strict=True))
             worst = max(worst, (float(errors.max()), f"the field at t={t:.4g}, {', '.join(place)}"))

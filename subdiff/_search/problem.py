@@ -35,6 +35,7 @@ from subdiff.space.operators.species import nonlinear_form
 from subdiff.stepper import Stepper
 
 _ODD_SHARE = 0.37  # of a species' size: a value at which no usual reaction vanishes
+_LOOK_CELLS, _VANISHES = 24, 1e-6  # of the fastest rate, which leaves room for differences
 
 
 def _shape(x: Coordinates) -> tuple[int, ...]:
@@ -215,6 +216,24 @@ class Problem:
     def nonlinear_transport(self) -> bool:
         """Whether the operator is no constant matrix."""
         return Equation(self.stepper.operator, None, None).transport.nonlinear
+
+    @cached_property
+    def degenerate(self) -> bool:
+        """Whether nonlinear transport all but vanishes somewhere at first, as ahead of a front."""
+        if not self.nonlinear_transport:
+            return False
+        edges = [np.linspace(axis.low, axis.high, _LOOK_CELLS + 1) for axis in self.grid.axes]
+        with suppress(Exception), np.errstate(all="ignore"), held_warnings():  # a run will tell
+            grid = regridded(self.grid, edges, 1)
+            equation = Equation(self.stepper.operator.on_grid(grid), None, None)
+            t, dirichlet = float(self.stepper.mesh.times[1]) * _ODD_SHARE, equation.space.dirichlet
+            u = check.locked(dirichlet.impose(self.initial(grid.x), t))
+            rates = (
+                abs(equation.jacobian(u, t).transport.matrix).sum(axis=0).reshape(self.count, -1)
+            )
+            inner = np.pad(np.ones([n - 2 for n in grid.shape], bool), 1).ravel()
+            return bool((rates[:, inner].min(axis=1) < _VANISHES * rates.max(axis=1)).any())
+        return False
 
     @cached_property
     def immobile(self) -> bool:

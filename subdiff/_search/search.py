@@ -19,6 +19,7 @@ import numpy as np
 
 from subdiff import _checks as check
 from subdiff._output import checkpoint
+from subdiff._search.fronts import on_plain_grids
 from subdiff._search.invasion import ahead_of_fronts
 from subdiff._search.layout import Layout
 from subdiff._search.outputs import Candidate, Difference, Outputs, trimmed
@@ -50,6 +51,9 @@ _NOISE, _SKETCH_NOISE = 1e-12, 1e-8
 _SKETCHES, _ROUNDS = 12, 10  # at the most
 _STARTS = 6  # each may show terms that set in only once those of the last have
 _FAILURES = 3  # after so many, it is the problem that fails and not the grid
+# Nonlinear transport has a front that is sharp if so many sketches fail, or all stay hopeless.
+_FAILED_SKETCHES = 2
+_PLAIN_RTOL = 1e-6  # no plain grid is so accurate at a front that it needs a tighter one in time
 _PATIENCE = 2  # comparisons that may fail to halve the estimate
 # The steps of a sketch without and with a reaction, and the most if that is too fast for them.
 _SKETCH_STEPS, _SKETCH_STEPS_REACTING, _MOST_SKETCH_STEPS = 12, 48, 800
@@ -174,6 +178,11 @@ class Search:
             f"{candidate.layout.most_nodes:,} nodes cannot follow. Loosen space_rtol, smooth "
             "the data, or ask for later times."
         )
+        if candidate.layout.degree == 1:
+            remedy = (
+                "The solution has a sharp front, near which no grid does much better. If the "
+                "error in the mean will do, filter this warning, or use the solution's grid."
+            )
         return _judged(solution, candidate.stepper, difference, self._tolerance, remedy)
 
     def _surveyed(self) -> tuple[Candidate, Difference, list[Held]]:
@@ -187,11 +196,25 @@ class Search:
                     candidate.layout, np.array(candidate.watch.extremes), pulses
                 )
 
+        plain = self._problem.nonlinear_transport  # whether plain grids are yet to be tried
         for starts_left in reversed(range(_STARTS)):
             self._goal, self._caution = _GOAL * self._tolerance, 0
             with held_warnings():
                 layout = ahead_of_fronts(self._problem, survey.first_layout(), self._tolerance)
-                layout, sketch = self._sketched(layout)
+                layout, sketch = self._sketched(first := layout, plain)
+            limit = _PROMISING * self._goal if self._problem.degenerate else _HOPELESS
+            if plain and (
+                sketch.solution is None or sketch.watch.roughness > min(limit, _HOPELESS)
+            ):
+                self._expected = np.zeros_like(self._expected)
+                found = on_plain_grids(first, self._try_in_full, self._outputs, self._tolerance)
+                if found is not None and not overlooked(found.candidate, pulses=True):
+                    return found
+                if found is not None and starts_left:
+                    continue
+                plain = False
+                with held_warnings():
+                    layout, sketch = self._sketched(first, plain)
             if starts_left and overlooked(sketch, pulses=False):
                 continue
             candidate, difference, held = self._best(layout)
@@ -210,10 +233,9 @@ class Search:
         noise = (_SKETCH_NOISE if sketch else _NOISE) / self._tolerance
         watch = Watch(layout, stepper, looks, self._expected, noise)
         observers = [*(outputs.events if sketch else outputs.recorders), watch]
+        stepper = attrs.evolve(stepper, **changes)
         with suppress(StepError):
-            solution = self._march(
-                attrs.evolve(stepper, observers=observers, **changes), u0, save_at, du0
-            )
+            solution = self._march(attrs.evolve(stepper, observers=observers), u0, save_at, du0)
         logger.debug(
             "space_rtol: %s with %s cells of degree %d has truncations of %.1e after %d steps",
             "a sketch" if sketch else "a run",
@@ -228,8 +250,20 @@ class Search:
                 return self._try(layout, hopeless, save_at, **changes)
         return Candidate(layout, stepper, watch, None if watch.gave_up else solution)
 
-    def _sketched(self, layout: Layout) -> tuple[Layout, Candidate]:
-        """Refine for as long as sketches show where, and return the last of them too."""
+    def _try_in_full(self, layout: Layout, like: Candidate | None) -> Candidate:
+        """Run to the end however rough, with the steps of another run if one is given."""
+        if like is None or like.solution is None:
+            changes, stepper = dict[str, Any](), self._problem.stepper
+            if _IN_TIME * self._tolerance < _PLAIN_RTOL and isinstance(stepper.mesh, AdaptiveMesh):
+                mesh = attrs.evolve(stepper.mesh, rtol=_PLAIN_RTOL)
+                changes = {"mesh": mesh, "caputo": stepper.caputo, "newton_tol": None}
+            return self._try(layout, math.inf, self._save_at, **changes)
+        replay = Replay(like.solution.times, like.stepper.mesh)
+        return self._try(layout, math.inf, None, mesh=replay, caputo=like.stepper.caputo)
+
+    def _sketched(self, layout: Layout, to_front: bool) -> tuple[Layout, Candidate]:
+        """Refine while sketches show where, or up ``to_front``; return the last one too."""
+        failures = 0
         stepper = self._problem.stepper
         steps = _SKETCH_STEPS if self._problem.linear else _SKETCH_STEPS_REACTING
         goal = self._goal if len(layout.edges) == 1 else max(self._goal, _SKETCHY)
@@ -240,6 +274,9 @@ class Search:
             candidate = self._try(
                 layout, math.inf, None, mesh=mesh, caputo=self._sketcher, newton_tol=newton_tol
             )
+            failures += candidate.solution is None
+            if to_front and (failures == _FAILED_SKETCHES or self._problem.degenerate):
+                break
             if finer := refined(layout, candidate.watch, goal):
                 layout = finer
                 if candidate.solution is not None and _promising(candidate.watch, goal):
@@ -293,12 +330,9 @@ class Search:
     def _compared(self, candidate: Candidate) -> Difference:
         lower = candidate
         if candidate.solution is not None:
-            mesh = Replay(candidate.solution.times, candidate.stepper.mesh)
             with held_warnings():
                 layout = attrs.evolve(candidate.layout, degree=candidate.layout.degree - 2)
-                lower = self._try(
-                    layout, math.inf, None, mesh=mesh, caputo=candidate.stepper.caputo
-                )
+                lower = self._try_in_full(layout, candidate)
         difference = self._outputs.difference(candidate, lower)
         if candidate.watch.hidden > difference.size:  # both grids miss that, and so agree
             difference = Difference(

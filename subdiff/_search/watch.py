@@ -83,6 +83,11 @@ class Watch(Observer):
         """The highest layer that a cell has hidden."""
         return max(float(heights.max()) for heights in self.heights)
 
+    @property
+    def hidden_at_sides(self) -> float:
+        """The same for the outer ends of the outer cells."""
+        return max(max(heights.item(0), heights.item(-1)) for heights in self.heights)
+
     def hiding_place(self) -> str:
         """Return where that is, in words."""
         k = int(np.argmax([heights.max() for heights in self.heights]))
