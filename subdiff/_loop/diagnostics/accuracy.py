@@ -134,7 +134,7 @@ class AccuracyWatch:
         if equation.storage is None:
             return True
         with np.errstate(all="ignore"):
-            fields = np.array([u, u / _UNLIKE**2])  # as a uniform field would show nothing
+            fields = np.array([u, u / _UNLIKE**2, 0 * u])  # as a uniform field would show nothing
             slopes = equation.storage.slopes(fields, equation.storage(fields))
         return bool(slopes.max() >= _UNLIKE * slopes.min())
 

@@ -18,6 +18,9 @@ from subdiff._types import Array
 from subdiff.caputo.base import ErrorLaw, Memory
 
 _DIGITS = 0.3  # of the error allowed: what the iteration of an estimate may leave
+# A node whose θ′ changes by the first factor within a step passes a kink. No polynomial follows
+# that, yet only about the second share of what it misplaces outlasts the step.
+_KINK, _LASTING = 30.0, 0.1
 _CONVERGING = 4  # from this order on, the end of a step is far better than its inside
 
 
@@ -67,7 +70,9 @@ class AmountEstimator(Estimator):
         found = self._steps.between(step, memory.rule_at(points), _DIGITS * allowed, exactly=False)
         errors = found.stored - step.stored_at(points)
         self.space.dirichlet.clear(errors)  # there u is the data, and θ no polynomial
-        return self._steps.amounts.norms(errors)
+        slopes = self._steps.latest.slopes
+        at_kink = (slopes.max(axis=0) > _KINK * slopes.min(axis=0)).any()
+        return self._steps.amounts.norms(errors) * (_LASTING if at_kink else 1.0)
 
     def accept(self, step: Step) -> None:
         super().accept(step)

@@ -43,6 +43,7 @@ class Solved(NamedTuple):
     jacobians: list[Jacobian]
     capacities: Array | float
     inverse: Correction
+    slopes: Array  # θ′, of a storage or of what a potential holds
 
 
 class _Linearized(NamedTuple):
@@ -105,7 +106,12 @@ class DampedNewton:
                 end = self._conserving(moved, stored, linear) if exactly else (moved.z, stored)
                 if end is not None:
                     return Solved(
-                        end[0], end[1], linear.jacobians, linear.capacities, linear.inverse
+                        end[0],
+                        end[1],
+                        linear.jacobians,
+                        linear.capacities,
+                        linear.inverse,
+                        linear.response.slopes,
                     )
             last = max(size, wrong) + TINY
             if count >= _PATIENCE and last > best and count % 2:

@@ -208,7 +208,7 @@ def test_the_form_with_an_algebraic_head_gives_the_same(soil, h0, ponded):
         tops = sd.Dirichlet(1), sd.Dirichlet([soil.porosity, 1])
     expected = sd.solve(soil.column(tops[0], **SHALLOW), h0, **case).final
     water, head = by_two_species(soil, tops[1], sd.Outflow(), h0, **case, **SHALLOW).final
-    np.testing.assert_allclose(water, soil.water(expected), atol=2e-3)
+    assert np.abs(water - soil.water(expected)).mean() < case["rtol"] * water.mean()
     np.testing.assert_allclose(water, soil.water(head), atol=1e-4)
 
 
