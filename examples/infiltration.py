@@ -1,39 +1,54 @@
-"""Rain soaks into dry soil: Richards' equation D^α θ = (K (h_z - 1))_z, with z the depth."""
+"""A storm soaks into dry loam: Richards' equation D^α θ(h) = (K(h) (h_z - 1))_z, z the depth."""
 
 import numpy as np
 
 import subdiff as sd
 
-SATURATED, RAIN, TIMES = 1.0, 0.6, [2, 6, 12, 24]  # in cm and hours
+# Loam after Carsel and Parrish (1988), in cm and days.
+RESIDUAL, POROSITY, A, N, SATURATED = 0.078, 0.43, 0.036, 1.56, 24.96
+RAIN, EVAPORATION, DRY = 40.0, 0.5, -1000.0
+STORM, TIMES = 0.4, [0.02, 0.1, 0.4, 1, 3]
 
 
-def water(h):
+def saturation(h):
+    return (1 + (A * np.maximum(-h, 0)) ** N) ** (1 / N - 1)
+
+
+def water(h, x=None):
     """Van Genuchten's curve for the water content at the pressure head h."""
-    return 0.08 + 0.35 / np.sqrt(1 + (0.04 * h) ** 2)
+    return RESIDUAL + (POROSITY - RESIDUAL) * saturation(h)
 
 
-def flux(u, grad, x, t):
-    conductivity = SATURATED * ((u[0] - 0.08) / 0.35) ** 4
-    return [[conductivity * (1 - grad[0][1]), 0]]
+def conductivity(h):
+    """Mualem's."""
+    s, m = saturation(h), 1 - 1 / N
+    return SATURATED * np.sqrt(s) * (1 - (1 - s ** (1 / m)) ** m) ** 2
+
+
+def weather(h, x, t):
+    return RAIN if t < STORM else -EVAPORATION
 
 
 def simulate(alpha=0.9):
-    sides = {"x-": sd.Neumann([RAIN, 0]), "x+": sd.Outflow()}
-    soil = sd.ConservationLaw(sd.Grid([(0, 80)], 320), flux, boundary=sides, species=("θ", "h"))
+    soil = sd.ConservationLaw(
+        sd.Grid([(0, 80)], 160),
+        lambda h, grad, x, t: [conductivity(h) * (1 - grad[0])],
+        storage=water,
+        boundary={"x-": sd.Inflow(weather, bounds=(-1e4, 0)), "x+": sd.Outflow()},
+    )
     return sd.solve(
-        soil,
-        [water(-150), -150],
-        alpha=[alpha, sd.Algebraic()],
-        t_end=TIMES[-1],
-        nonlinearity=sd.Reaction(lambda u, x, t: [0, u[0] - water(u[1])]),
-        save_at=TIMES,
-        rtol=1e-4,
+        soil, DRY, alpha=alpha, t_end=TIMES[-1], breakpoints=[STORM], save_at=TIMES, rtol=1e-4
     )
 
 
 if __name__ == "__main__":
+    import matplotlib.pyplot as plt
     from pictures import save
 
-    ax = simulate().plot(species="θ")
+    found = simulate()
+    figure, ax = plt.subplots(layout="constrained")
+    for t, h in zip(found.t, found.u, strict=True):
+        ax.plot(found.grid.x[0], water(h), "-" if t <= STORM else "--", label=f"{t:g} d")
     ax.set(xlabel="depth (cm)", ylabel="water content")
-    save(ax.figure, "infiltration.png")
+    ax.legend()
+    save(figure, "infiltration.png")

@@ -91,13 +91,12 @@ def test_cahn_hilliard():
 
 
 def test_infiltration():
-    found = infiltration.simulate()
-    gained = [found.grid.integrate(u - infiltration.water(-150)) for u in found.u[:, 0]]
-    drained = ((infiltration.water(-150) - 0.08) / 0.35) ** 4
-    expected = (infiltration.RAIN - drained) * found.t**0.9 / math.gamma(1.9)
-    np.testing.assert_allclose(gained, expected, rtol=1e-3)
-    assert np.all(np.diff(found.final[0]) < 1e-6)
-    np.testing.assert_allclose(found.final[0], infiltration.water(found.final[1]), rtol=1e-5)
+    found, water = infiltration.simulate(), infiltration.water
+    gained = np.array([found.grid.integrate(water(h) - water(infiltration.DRY)) for h in found.u])
+    fallen = infiltration.RAIN * found.t**0.9 / math.gamma(1.9)
+    assert found.u[0, 0] < 0 and gained[0] == pytest.approx(fallen[0], rel=1e-5)
+    assert found.u[2, 0] == 0 and gained[2] < 0.9 * fallen[2]  # the rest has run off
+    assert found.final[0] < -50 and gained[-1] < gained[2]
 
 
 def test_chemotaxis():

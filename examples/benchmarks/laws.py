@@ -1,6 +1,9 @@
 """What nonlinear transport and automatic derivatives cost."""
 
+import sys
+import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from common import ALPHA, box, bump, race, seconds
@@ -54,6 +57,28 @@ def laws():
     times, steps = race(*(partial(nonlinear, cells) for cells in (128, 256, 512)), patience=6)
     each = ", ".join(seconds(t / n) for t, n in zip(times, steps, strict=True))
     yield "A step of nonlinear diffusion at 128², 256² and 512²", each
+
+
+def soil():
+    """Rain on dry loam, against the plain solver of the tests; errors are in the water."""
+    sys.path.append(str(Path(__file__).parents[2] / "tests"))
+    from soils import SOILS, plain
+
+    loam = SOILS["loam"]
+    ours = partial(sd.solve, loam.column(sd.Neumann(5)), -1000, alpha=1, t_end=1)
+    exact = loam.water(ours().final)
+    runs = [
+        lambda: ours(rtol=1e-2).final,
+        *(partial(plain, loam, -1000, 1, n, rain=5) for n in (25, 100)),
+    ]
+    times, heads = race(*runs, clock=time.process_time)
+    errors = [np.abs(loam.water(h) - exact).max() / exact.max() for h in heads]
+    for k, steps in ((1, 25), (2, 100)):
+        yield (
+            f"Rain on loam at `rtol=1e-2`, over {steps} steps of a plain solver",
+            f"**{times[0] / times[k]:.1f}** ({seconds(times[0])} / {seconds(times[k])}), "
+            f"with largest errors of {errors[0]:.2%} and {errors[k]:.1%}",
+        )
 
 
 def phase_fields():

@@ -30,6 +30,7 @@ SECTIONS = {
         true_error.tolerance_in_space,
         laws.derivatives,
         laws.laws,
+        laws.soil,
         rivals.systems,
         rivals.two_orders,
         peers.textbook,
