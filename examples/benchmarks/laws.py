@@ -60,25 +60,31 @@ def laws():
 
 
 def soil():
-    """Rain on dry loam, against the plain solver of the tests; errors are in the water."""
+    """Rain on dry loam, against the plain solver of the tests; errors are those of the steps."""
     sys.path.append(str(Path(__file__).parents[2] / "tests"))
     from soils import SOILS, plain
 
     loam = SOILS["loam"]
-    ours = partial(sd.solve, loam.column(sd.Neumann(5)), -1000, alpha=1, t_end=1)
-    exact = loam.water(ours().final)
-    runs = [
-        lambda: ours(rtol=1e-2).final,
-        *(partial(plain, loam, -1000, 1, n, rain=5) for n in (25, 100)),
-    ]
-    times, heads = race(*runs, clock=time.process_time)
-    errors = [np.abs(loam.water(h) - exact).max() / exact.max() for h in heads]
-    for k, steps in ((1, 25), (2, 100)):
-        yield (
-            f"Rain on loam at `rtol=1e-2`, over {steps} steps of a plain solver",
-            f"**{times[0] / times[k]:.1f}** ({seconds(times[0])} / {seconds(times[k])}), "
-            f"with largest errors of {errors[0]:.2%} and {errors[k]:.1%}",
+
+    def ours(rtol):
+        return loam.water(
+            sd.solve(loam.column(sd.Neumann(5)), -1000, alpha=1, t_end=1, rtol=rtol).final
         )
+
+    def theirs(steps):
+        return loam.water(plain(loam, -1000, 1, steps, rain=5))
+
+    def error(found, exact):
+        return np.abs(found - exact).max() / exact.max()
+
+    exact = theirs(5000)
+    steps = next(n for n in range(25, 1000, 25) if error(theirs(n), exact) < 0.01)
+    (a, b), found = race(partial(ours, 1e-2), partial(theirs, steps), clock=time.process_time)
+    yield (
+        f"Rain on loam at `rtol=1e-2`, over a plain solver with 1% error ({steps} steps)",
+        f"**{a / b:.1f}** ({seconds(a)} / {seconds(b)}); "
+        f"our error is {error(found[0], ours(1e-6)):.2%}",
+    )
 
 
 def phase_fields():

@@ -21,6 +21,7 @@ _DIGITS = 0.3  # of the error allowed: what the iteration of an estimate may lea
 # A node whose θ′ changes by the first factor within a step passes a kink. No polynomial follows
 # that, yet only about the second share of what it misplaces outlasts the step.
 _KINK, _LASTING = 30.0, 0.1
+_LOOSEST = 3e-3  # beyond this error, fronts pass so many nodes in a step that it saves nothing
 _CONVERGING = 4  # from this order on, the end of a step is far better than its inside
 
 
@@ -72,7 +73,8 @@ class AmountEstimator(Estimator):
         self.space.dirichlet.clear(errors)  # there u is the data, and θ no polynomial
         slopes = self._steps.latest.slopes
         at_kink = (slopes.max(axis=0) > _KINK * slopes.min(axis=0)).any()
-        return self._steps.amounts.norms(errors) * (_LASTING if at_kink else 1.0)
+        share = min(max(_LASTING, self.tolerances.rtol / _LOOSEST), 1.0) if at_kink else 1.0
+        return self._steps.amounts.norms(errors) * share
 
     def accept(self, step: Step) -> None:
         super().accept(step)

@@ -28,6 +28,7 @@ from subdiff.failures import ConvergenceError, StepError
 
 _LEAST_SLOPE = 1e-11  # times κ: makes the matrix of a closed, saturated body regular
 _CONSERVED, _POLISHES = 3e-14, 8  # of the mean amount: what a step may lose; solves spent on that
+_IF_STEEP = 300.0  # times as much may be lost if these solves end at rounding, which has no bias
 _KEPT = 0.03  # a Jacobian is kept while the corrections shrink by this factor
 _ROUGHLY = 0.25  # of a correction: what may be wrong in one that only serves an estimate
 
@@ -150,7 +151,6 @@ class DampedNewton:
         """Return increments near these that store what the linear model says they do."""
         amounts = self._amounts
         allowed = _CONSERVED * amounts.means(self.moves.start + now.stored) + TINY
-        allowed += amounts.means(self.moves.rounding(linear.capacities))
         for _ in range(_POLISHES):
             lost = stored - now.stored
             if (amounts.norms(lost) <= allowed).all():
@@ -160,7 +160,8 @@ class DampedNewton:
             correction = linear.inverse(residuals)
             stored = now.stored + linear.capacities * correction
             now = self.moves.after(now, residuals, correction, linear.response, False)[0]
-        return None
+        # On a narrow ramp the last digit of u holds more than that, and no solve does better.
+        return now if (amounts.norms(stored - now.stored) <= _IF_STEEP * allowed).all() else None
 
     def _within_domain(self, before: Iterate, now: Iterate) -> tuple[Iterate, Array]:
         """Return the next iterate and its residuals, going back towards the last if need be."""

@@ -111,10 +111,6 @@ class Moves:
         stored = self._equation.storage(self.u + z / self._share) - self.start
         return Iterate(z, self._share * stored + self._reserve * self._beyond(z))
 
-    def rounding(self, slopes: Array | float) -> Array:
-        """Return what the rounding of u does to the amounts, where they have these slopes."""
-        return np.minimum(_ROUNDING * slopes * np.abs(self.u), _MAGNIFIED * self._rounding)
-
     def held(self, z: Array, residuals: Array) -> Mask | None:
         """Return the nodes that are on a bound, and are driven beyond it."""
         if self._limits is None:
@@ -197,11 +193,14 @@ class Moves:
     ) -> tuple[Iterate, Array]:
         """Return the next iterate, and about what its linear model has got wrong at each node.
 
-        If ``wary``, nodes near zero by decades, as a cusp may hide the solution just before it.
+        If ``wary``, nodes near zero by decades, as a cusp may hide the solution just before it,
+        and no power is trusted.
         """
         fields, lengths = self.u + now.z, np.abs(correction)
         if self._inverted.any():
             most = lengths + _REACH * self._space.by_species(self._space.max_norms(fields))
+            if wary:
+                response = Response(response.slopes, response.passed, None)
             if response.powers is not None:
                 trusted = np.maximum(lengths, _STRETCH * np.abs(fields))
                 most = np.where(response.powers < 1, trusted, most)
@@ -247,7 +246,9 @@ class Moves:
         fields = self.u + z
         if self._limits is not None:
             most = np.minimum(most, np.where(first < 0, z - self._limits[0], self._limits[1] - z))
-        slack = self._rounding + self.rounding(slopes)
+        slack = self._rounding + np.minimum(
+            _ROUNDING * slopes * np.abs(self.u), _MAGNIFIED * self._rounding
+        )
         slack += _ROUNDING * (np.abs(now.stored) + passed * np.abs(self.u))
         before = now.stored if self._equation.storage else self._held_by(z)
         moved, gained = now, np.zeros(z.shape)
