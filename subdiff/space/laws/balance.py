@@ -79,6 +79,8 @@ class Balance:
             axis.call.cusp = cusp
         for wall in self._walls:
             wall.call.cusp = cusp if wall.needs_slopes else None
+            drivers = {role.species: role.driver for role in self._axes[wall.side.axis].roles}
+            wall.driver = drivers.get(wall.species, wall.species)
         functions = [
             c.function for each in conditions for c in each.values() if isinstance(c, Inflow)
         ]

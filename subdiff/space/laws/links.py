@@ -14,6 +14,7 @@ on which Φ changes much get the integrals of `SteadyProfiles`.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -82,13 +83,12 @@ class LinkFlux:
             ends = [v for role in carried for v in self._at_ends(links, middle, role)]
             at_ends = self._values(ends, t)
         self.plain = not carried
-        each = len(at_ends) // max(len(carried), 1)
+        remaining = iter(at_ends)
         for role in self._roles:
             i = role.species
             diffused = first[i], flux[i], last[i]
             if role in carried:
-                start = carried.index(role) * each
-                own_ends = [values[i] for values in at_ends[start : start + each]]
+                own_ends = [values[i] for values in islice(remaining, 2 if role.alone else 4)]
                 flux[i], roughness = _fitted(links, role, diffused, flows[role], own_ends)
             else:
                 roughness = _roughness(*diffused)
@@ -110,13 +110,14 @@ class LinkFlux:
     def _at_ends(self, links: Links, middle: Array, role: Role) -> list[Variant]:
         """Return the arguments of f at both ends; then those with the other species midway."""
         level, ends = self._level(links.grad, role), [links.lower, links.upper]
-        for end in ends[:] if len(middle) > 1 else ():
+        for end in ends[:] if not role.alone else ():
             ends.append(middle.copy())
             ends[-1][role.driver] = end[role.driver]
         return [(end, level) for end in ends]
 
     def _values(self, variants: list[Variant], t: Times) -> list[Array]:
-        if not variants or variants[0][0].size * len(variants) > AT_ONCE:
+        calls = len(t) if isinstance(t, Sequence) else 1
+        if not variants or variants[0][0].size * len(variants) > AT_ONCE * calls:
             return [self._call(*variant, t).copy() for variant in variants]
         shape = variants[0][0].shape
         fields, *slopes = (

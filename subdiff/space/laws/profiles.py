@@ -55,6 +55,7 @@ class Role(NamedTuple):
     species: int
     driver: int
     diffuses: bool
+    alone: bool = True  # whether its flux depends on the value of no other species
 
 
 class Links(NamedTuple):
@@ -178,7 +179,7 @@ class _Lines(NamedTuple):
         lower, upper, grad = self.links
         count, j = len(lower), role.driver
         # G, f, and f with the other species midway.
-        variants = 1 + min(count, 2) if self.carried else 1
+        variants = (2 if role.alone else 3) if self.carried else 1
         u = np.empty((count, len(link), variants, _POINTS))
         if count > 1:
             start, rise = lower[:, link, None], (upper - lower)[:, link, None]

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 
@@ -77,17 +78,22 @@ class AxisFlux:
         roles, still = [], ~self.depends.any(axis=(1, 2))
         for i in range(self._count):
             # A species may move by another that has no flux, such as a head or a concentration.
-            potentials = slopes_of[i] & still
+            drivers = slopes_of[i] & still
             if not (slopes_of[i].any() or values_of[i, i]):
-                potentials = values_of[i] & still
-            if not slopes_of[i, i] and potentials.sum() == 1:
-                j = int(potentials.argmax())
-                roles.append(Role(i, j, bool(slopes_of[i, j])))
+                drivers = values_of[i] & still
+            if not slopes_of[i, i] and drivers.sum() == 1:
+                j = int(drivers.argmax())
+                roles.append(
+                    Role(i, j, bool(slopes_of[i, j]), not np.delete(values_of[i], j).any())
+                )
             # Or by one that it drives in turn, as in an equation of fourth order. Fitting would
             # take that for a flow with no diffusion, and fall to the first order.
             elif slopes_of[i, i] or not (slopes_of[i] & (slopes_of[:, i] | still)).any():
-                roles.append(Role(i, i, bool(slopes_of[i, i])))
-        return roles
+                roles.append(
+                    Role(i, i, bool(slopes_of[i, i]), not np.delete(values_of[i], i).any())
+                )
+        potentials = {role.driver for role in roles if role.driver != role.species}
+        return [role for role in roles if role.species not in potentials]
 
     @cached_property
     def _link_flux(self) -> LinkFlux | None:
@@ -167,7 +173,10 @@ class AxisFlux:
             floors[cusp.species] = cusp.least_step
         given = [links.lower, links.upper, *links.grad]
         slots = [slot for slot in range(len(given)) if slot != 2 + self.k]
-        moves = [(slot, j) for j in range(self._count) for slot in slots]
+        moved = list(range(self._count))
+        if any(role.driver != role.species for role in self.roles):  # an amount may not be read
+            moved = np.flatnonzero(self.depends.any(axis=(0, 1))).tolist()
+        moves = [(slot, j) for j in moved for slot in slots]
         variants = np.repeat(np.array(given)[:, :, None], 1 + len(moves), axis=2)
         steps = []
         for n, (slot, j) in enumerate(moves, 1):
@@ -185,8 +194,8 @@ class AxisFlux:
         changes = (fluxes[:, 1:] - fluxes[:, :1]) / np.array(steps)
         changes[~np.isfinite(changes)] = 0.0
         found = {}
-        for i, j in np.ndindex(self._count, self._count):
-            first, last, *across = changes[i, j * len(slots) : (j + 1) * len(slots)]
+        for i, (n, j) in product(range(self._count), enumerate(moved)):
+            first, last, *across = changes[i, n * len(slots) : (n + 1) * len(slots)]
             if cusp and cusp.species == j and (least := self._least_slopes.get(i)) is not None:
                 for slope, end, floor in ((first, links.lower, least), (last, links.upper, -least)):
                     np.copyto(

@@ -112,6 +112,7 @@ class Wall:
     ) -> None:
         self.side, self.species, self._condition = side, species, condition
         self.index = (slice(None), slice(None), *side.index)
+        self.driver = species  # whose slope an outflow ignores, beside the species' own
         self.bounds = condition.bounds if isinstance(condition, Inflow) else None
         if isinstance(condition, Inflow):
             own = partial(_inflow, condition.function, species, names)
@@ -131,7 +132,7 @@ class Wall:
             return np.asarray(self.call(u, grad, t)[self.species])
         level = [g.copy() for g in grad]
         for slopes in level:
-            slopes[self.species] = 0.0
+            slopes[[self.species, self.driver]] = 0.0
         return np.asarray(self.call(u, level, t)[self.species] * (-1 if self.side.upper else 1))
 
     def derivatives(

@@ -219,6 +219,12 @@ def test_an_algebraic_head_may_start_below_the_water_table():
     np.testing.assert_allclose(found.final[1], h0, atol=1e-6)
 
 
+def test_an_algebraic_head_drains_freely_from_a_saturated_column():
+    sides = sd.Dirichlet([LOAM.porosity, 1]), sd.Outflow()
+    found = by_two_species(LOAM, *sides, -100.0, 1, cells=10, depth=10, t_end=1, rtol=1e-3)
+    np.testing.assert_allclose(found.final[1], 1, atol=1e-6)
+
+
 def test_buckley_and_leverett():
     """With equal viscosities, a shock from 1/√2 to 0 moves at (1 + √2)/2, and a fan follows."""
     sides, errors = {"x-": sd.Dirichlet(1), "x+": sd.Outflow()}, []
