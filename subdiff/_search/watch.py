@@ -60,6 +60,7 @@ class Watch(Observer):
         ]
         self.spectra = [np.zeros((axis.cells, axis.degree + 1)) for axis in self._axes]
         self._caputo = stepper.caputo
+        self._jumps = set() if stepper.jumps is None else set(stepper.jumps.times.tolist())
         parts = stepper.nonlinearity, stepper.source, stepper.caputo.species_orders()
         equation = Equation(stepper.operator, *parts)
         self._skins = Skins(equation) if has_skins(equation) else None
@@ -101,7 +102,11 @@ class Watch(Observer):
         self._begin(state.t, state.u)
 
     def on_step(self, state: State) -> None:
-        self._advance(state.t, state.u, state.interpolate)
+        if state.t in self._jumps:  # what is added then is exact, however rough
+            before = state.polynomial()(state.t)
+            self._advance(state.t, before, lambda t: before if t == state.t else state.interpolate(t))
+        else:
+            self._advance(state.t, state.u, state.interpolate)
         if self.gave_up:
             state.stop()
 
