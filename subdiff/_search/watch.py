@@ -104,7 +104,9 @@ class Watch(Observer):
     def on_step(self, state: State) -> None:
         if state.t in self._jumps:  # what is added then is exact, however rough
             before = state.polynomial()(state.t)
-            self._advance(state.t, before, lambda t: before if t == state.t else state.interpolate(t))
+            self._advance(
+                state.t, before, lambda t: before if t == state.t else state.interpolate(t)
+            )
         else:
             self._advance(state.t, state.u, state.interpolate)
         if self.gave_up:

@@ -153,6 +153,21 @@ class GlobalError:
             )
         return y
 
+    def note_reset(self, step: Step, sizes: Array) -> Array | None:
+        """Drop the error along the path, which a step that ends at an event has made one in time.
+
+        Return what is left in each species, given the sizes of these.
+        """
+        if self._memory is None:
+            return None
+        space, z = self._space, step.increments
+        path = z[-1] - (z[-2] if len(z) > 1 else 0.0)
+        weighted = path / space.by_species(np.where(sizes > 0, sizes, 1.0)) ** 2
+        along, whole = space.comm.sum(np.array([np.vdot(weighted, v) for v in (self.error, path)]))
+        if 0 < whole < math.inf:
+            self.error = self.error - along / whole * path
+        return space.max_norms(self.error)
+
     def snapshot(self) -> Snapshot:
         """Return the state for a checkpoint."""
         state = Snapshot({"gain": np.array([self._gain])})

@@ -148,6 +148,10 @@ class Numerics:
         self.memory.accept(step.stored)
         return errors
 
+    def note_reset(self, step: Step) -> Array | None:
+        """Learn that an event resets u at the end of a step; return the global errors after it."""
+        return self._global_error.note_reset(step, self.tolerances.scales)
+
     def counters(self) -> dict[str, int]:
         """Return the work done so far, by the names of `Stats`."""
         counts = {name: getattr(self.work, name) for name in _COUNTERS}

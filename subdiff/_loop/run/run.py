@@ -137,6 +137,8 @@ class Run:
         if self._notifier.events:  # which may end the step early
             self._notifier.locate(self._state)
             t = self.trajectory.t
+        if self._changes and (errors := self.numerics.note_reset(step)) is not None:
+            results.accuracy.note_error(step, errors)
         if self._changes or t in self._doses.due:
             self._jump()
         if results.frames.next_time <= t:

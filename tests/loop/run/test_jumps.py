@@ -6,6 +6,7 @@ import pytest
 from exact import relaxation
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import subdiff as sd
@@ -112,6 +113,22 @@ def test_a_neuron_fires_at_the_known_times():
     assert found.y[0, np.isin(found.t, found.t_events[0])].tolist() == [0, 0, 0]
 
 
+def test_a_spiking_neuron_is_not_taken_for_growth():
+    """Izhikevich's regular spiking, in ms and mV, against SciPy from spike to spike."""
+
+    def rates(t, y):
+        return [0.04 * y[0] ** 2 + 5 * y[0] + 150 - y[1], 0.02 * (0.2 * y[0] - y[1])]
+
+    spike = resetting(lambda t, y: y[0] - 30, lambda t, y: [-65, y[1] + 8], 1)
+    (found,) = sd.solve_ivp(rates, (0, 1000), [-65, -13], alpha=1, events=spike).t_events
+    t, y, spike.terminal = 0.0, [-65, -13], True
+    for each in found:
+        part = solve_ivp(rates, (t, 2000), y, "DOP853", events=spike, rtol=1e-11, atol=1e-11)
+        t, y = part.t[-1], spike.reset(t, part.y[:, -1])
+        assert each == pytest.approx(t, 1e-7)
+    assert len(found) == 23
+
+
 def test_the_last_event_does_not_reset():
     found = sd.solve_ivp(lambda t, v: 2 - v, (0, 9), [0], alpha=0.7, events=neuron(terminal=2))
     assert (found.status, found.t[-1], found.y[0, -1]) == pytest.approx((1, FIRING[1], 1), 1e-6)
@@ -205,6 +222,12 @@ def test_the_grid_is_found_for_a_dose_against_a_wall():
         for t in found.t
     ]
     assert found.values == pytest.approx(exact, 1e-5)
+
+
+def test_a_rough_dose_may_be_saved_as_it_is_given():
+    jumps = sd.Jumps([1], lambda x: x[0] < 1)
+    found = sd.solve(ROD, 0, alpha=0.7, t_end=2, jumps=jumps, save_at=[1, 2], space_rtol=1e-4)
+    assert found.grid.integrate(found.u[0]) == pytest.approx(1)
 
 
 def test_the_grid_is_found_for_resets():
