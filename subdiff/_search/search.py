@@ -202,10 +202,7 @@ class Search:
             with held_warnings():
                 layout = ahead_of_fronts(self._problem, survey.first_layout(), self._tolerance)
                 layout, sketch = self._sketched(first := layout, plain)
-            limit = _PROMISING * self._goal if self._problem.degenerate else _HOPELESS
-            if plain and (
-                sketch.solution is None or sketch.watch.roughness > min(limit, _HOPELESS)
-            ):
+            if plain and self._meets_front(sketch):
                 self._expected = np.zeros_like(self._expected)
                 found = on_plain_grids(first, self._try_in_full, self._outputs, self._tolerance)
                 if found is not None and not overlooked(found.candidate, pulses=True):
@@ -222,6 +219,11 @@ class Search:
                 return candidate, difference, held
         place = "terms whose features in x change with u"
         return candidate, attrs.evolve(difference, size=math.inf, place=place), held
+
+    def _meets_front(self, sketch: Candidate) -> bool:
+        """Tell whether the last sketch shows a sharp front; if one is expected, any sign does."""
+        signs = sketch.watch.roughness > _HOPELESS, not _promising(sketch.watch, self._goal)
+        return sketch.solution is None or (any if self._problem.degenerate else all)(signs)
 
     def _try(
         self, layout: Layout, hopeless: float, save_at: Values | None, **changes: Any
