@@ -1,7 +1,7 @@
 """Repeated doses of amiodarone, whose return from the tissues has no time scale.
 
-The model and its fitted constants are those of Dokoumetzidis, Magin and Macheras, "Fractional
-kinetics in multi-compartmental systems" (2010). Time is in days, and amounts are in doses.
+The model follows Dokoumetzidis, Magin and Macheras, "Fractional kinetics in multi-compartmental
+systems" (2010); the constants are for illustration. Time is in days, and amounts are in doses.
 """
 
 import numpy as np

@@ -19,7 +19,7 @@ from subdiff import _checks as check
 from subdiff._loop.equation.equation import Equation
 from subdiff._types import Array, Mask
 
-_ROUNDING = 1e-13  # of the amounts
+_OF_AMOUNTS = 1e-13  # of the amounts
 _IF_FULL = 0.1  # of amounts that are level above u = 0: the least that counts as active
 
 
@@ -49,7 +49,7 @@ class Content(NamedTuple):
     @property
     def rounding(self) -> Array:
         """The error below which nothing can be asked of the amounts."""
-        return _ROUNDING * self.means
+        return _OF_AMOUNTS * self.means
 
 
 class Amounts:

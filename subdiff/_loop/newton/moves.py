@@ -26,7 +26,7 @@ from subdiff.caputo.base import StepRule
 
 _PAST_ZERO = 1e-14  # of the start: how far beyond zero a node is stopped, clear of rounding
 _REACH = 4.0  # times the largest value: the most that a move exceeds its correction by
-_ROUNDING = 2e-15  # of an amount
+_LEAST_CHANGE = 2e-15  # of an amount
 _MAGNIFIED = 1e4  # the most that a steep θ is allowed to make of that, as the loss adds up
 _FLAT = 1e-5  # of the mean amount: a node that holds less in proportion to u is not guessed
 _GUESSED = 0.9  # of the way to zero: the most that a guess moves a node whose amount levels off
@@ -86,7 +86,7 @@ class Moves:
         self.start = state.stored[None]
         self._factors, self._senses = map(space.by_species, (state.factors, state.senses))
         self._inverted = amounts.inverted.reshape(self._factors.shape)
-        self._rounding = _ROUNDING * space.by_species(state.means[amounts.holders])
+        self._rounding = _LEAST_CHANGE * space.by_species(state.means[amounts.holders])
         self._past_zero = _PAST_ZERO * np.abs(attempt.u) + TINY
         self._largest = space.by_species(space.max_norms(attempt.u))
         rates = space.by_species(reserve[amounts.holders]) / (self._largest + TINY)
@@ -105,7 +105,7 @@ class Moves:
         if self._limits is not None:
             z = np.clip(z, *self._limits)
             for limit in self._limits:  # on which rounding may have failed to put it
-                z = np.where(np.abs(z - limit) < _ROUNDING * np.abs(limit), limit, z)
+                z = np.where(np.abs(z - limit) < _LEAST_CHANGE * np.abs(limit), limit, z)
         if self._equation.storage is None:
             return Iterate(z, z)
         stored = self._equation.storage(self.u + z / self._share) - self.start
@@ -180,7 +180,7 @@ class Moves:
             now, equation.derivatives(fields, self._times) if equation.potentials else ()
         )
         wanted = stored - now.stored if equation.storage else -self._held_by(now.z)
-        least = _FLAT / _ROUNDING * self._rounding
+        least = _FLAT / _LEAST_CHANGE * self._rounding
         telling = (slopes * np.abs(fields) > least) | ((np.abs(wanted) > least) & (slopes > 0))
         wanted = np.where(telling & self._inverted, wanted, 0.0)
         space.dirichlet.clear(wanted)
@@ -247,9 +247,9 @@ class Moves:
         if self._limits is not None:
             most = np.minimum(most, np.where(first < 0, z - self._limits[0], self._limits[1] - z))
         slack = self._rounding + np.minimum(
-            _ROUNDING * slopes * np.abs(self.u), _MAGNIFIED * self._rounding
+            _LEAST_CHANGE * slopes * np.abs(self.u), _MAGNIFIED * self._rounding
         )
-        slack += _ROUNDING * (np.abs(now.stored) + passed * np.abs(self.u))
+        slack += _LEAST_CHANGE * (np.abs(now.stored) + passed * np.abs(self.u))
         before = now.stored if self._equation.storage else self._held_by(z)
         moved, gained = now, np.zeros(z.shape)
 
