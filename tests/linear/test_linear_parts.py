@@ -159,7 +159,8 @@ def test_it_agrees_with_steps(name):
         ours = found.series[key]
         assert (ours.species, ours.labels) == (series.species, series.labels)
         np.testing.assert_array_equal(ours.t, series.t)
-        np.testing.assert_allclose(ours.values, series.values, 1e-5, 1e-6, strict=True)
+        assert ours.values.shape == series.values.shape
+        np.testing.assert_allclose(ours.values, series.values, 1e-5, 1e-6)
 
 
 @pytest.mark.parametrize("rtol", [1e-3, 1e-6, 1e-11])
@@ -261,7 +262,8 @@ def test_a_matrix_gives_plain_vectors(size):
     given = matrix if size < 10 else sparse.csr_array(matrix)
     found = sd.solve_linear(given, np.arange(size), alpha=1, t_end=1, save_at=[0.1, 1])
     exact = [expm(t * matrix) @ np.arange(size) for t in (0.1, 1)]
-    np.testing.assert_allclose(found.u, exact, rtol=1e-6, strict=True)
+    assert found.u.shape == (2, size)
+    np.testing.assert_allclose(found.u, exact, rtol=1e-6)
     assert found.final.shape == found.grid.shape == (size,)
 
 
