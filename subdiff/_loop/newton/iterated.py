@@ -65,6 +65,7 @@ class Newton:
         test, renewal = ConvergenceTest(self._linear, method.exact), Renewal(self._equation, method)
         z = np.zeros(self._attempt.rule.history.shape) if guess is None else guess.copy()
         residuals, linearized = self._residual(z), self._linearized(z)
+        grows = linearized.jacobian.high > 0  # iterates that go astray are no witness of that
         expected = self._expect_sizes(self._explicit_moves(residuals), linearized)
         inverse = linearized.inverse(*tolerances.for_solves(self._attempt.norm, self._linear, None))
         while test.count < self._limit():
@@ -96,7 +97,7 @@ class Newton:
                     *tolerances.for_solves(self._attempt.norm, self._linear, goals)
                 )
         remedy = " Use more steps or AdaptiveMesh, and try check_derivative."
-        if linearized.jacobian.high > 0:  # else nothing grows
+        if grows or linearized.jacobian.high > 0:
             remedy += " If that does not help, the solution blows up."
         raise ConvergenceError(
             f"Newton's method did not converge in {test.count} iterations."
