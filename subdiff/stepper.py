@@ -16,11 +16,11 @@ from subdiff._loop.run.doses import Doses
 from subdiff._loop.run.notifier import Notifier
 from subdiff._loop.run.numerics import Numerics
 from subdiff._loop.run.run import Run
-from subdiff._loop.run.trajectory import initial_field, kept_velocity
+from subdiff._loop.run.trajectory import initial_velocity
 from subdiff._types import Array, FilePath, SpaceData, TimeData, Values
 from subdiff._workspace import one_run
 from subdiff.caputo.base import CaputoApproximation, RunPlan
-from subdiff.errors import ArgumentError, each_warning_once
+from subdiff.errors import each_warning_once
 from subdiff.failures import StepError
 from subdiff.jumps import Jumps
 from subdiff.meshes.base import TimeMesh
@@ -176,7 +176,8 @@ class Stepper:
             If a step cannot be taken. The error holds the results so far.
         """
         with self.operator.grid.communicator.together():
-            run = self._assemble(save_at, False, self._velocity(du0))
+            velocity = initial_velocity(du0, self.caputo.species_orders(), self.operator)
+            run = self._assemble(save_at, False, velocity)
             run.begin(u0)
         return _march(run)
 
@@ -214,18 +215,6 @@ class Stepper:
             run = self._assemble(save_at, True, None)
             run.resume(path)
         return _march(run)
-
-    def _velocity(self, du0: object) -> Array | None:
-        """Return the field u′(0), if the orders need it."""
-        orders = self.caputo.species_orders()
-        if max(orders) <= 1:
-            return None
-        if du0 is None:
-            raise ArgumentError(
-                f"alpha has the order {max(orders):g}, which needs u′(0) as well; give du0, which "
-                "is 0 for a start from rest."
-            )
-        return initial_field("du0", kept_velocity(du0, orders), self.operator)
 
     def _assemble(self, save_at: Values | None, resumed: bool, du0: Array | None) -> Run:
         """Make the objects of one run, once it is known to fit in memory."""

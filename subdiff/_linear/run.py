@@ -22,7 +22,7 @@ from subdiff._loop.diagnostics.accuracy import AccuracyWatch
 from subdiff._loop.diagnostics.footprint import keep_heap_warm
 from subdiff._loop.diagnostics.layers import may_be_fed, thin_layer
 from subdiff._loop.equation.equation import Equation
-from subdiff._loop.run.trajectory import initial_field, kept_velocity
+from subdiff._loop.run.trajectory import initial_field, initial_velocity
 from subdiff._loop.tolerances.tolerances import Tolerances
 from subdiff._memory import BYTES_PER_TIME, WORKING_FIELDS, require
 from subdiff._types import Array, Complex, Values
@@ -72,21 +72,11 @@ class LinearRun:
         self.first = initial_field("u0", u0, operator).copy()
         if parts.jumps is not None:
             self.first += jump_field(parts.jumps, 0.0, operator)
-        self._inputs = self._gather(self._velocity(du0, kernels.orders))
+        self._inputs = self._gather(initial_velocity(du0, kernels.orders, operator))
         equation.validate(check.locked(self._inputs[0].jump), 0.0)
         self._tolerances.begin(equation.space.max_norms(self._inputs[0].jump))
         self._work = Workspace()
         self._transfer = Transfer(equation, kernels, parts.solver, self._work, self._mesh.rtol)
-
-    def _velocity(self, du0: object, orders: Sequence[float]) -> Array | None:
-        if max(orders) <= 1:
-            return None
-        if du0 is None:
-            raise ArgumentError(
-                f"alpha has the order {max(orders):g}, which needs u′(0) as well; give du0, which "
-                "is 0 for a start from rest."
-            )
-        return initial_field("du0", kept_velocity(du0, orders), self._parts.operator)
 
     def _gather(self, velocity: Array | None) -> list[Input]:
         equation, t_end = self._equation, self._mesh.t_end

@@ -40,6 +40,20 @@ def initial_field(name: str, data: object, operator: SpatialOperator) -> Array:
     return on_nodes(name, _data.keep(name, data, "x"), operator)
 
 
+def initial_velocity(
+    du0: object, orders: Sequence[float], operator: SpatialOperator
+) -> Array | None:
+    """Return the field u′(0), if the orders need it."""
+    if max(orders) <= 1:
+        return None
+    if du0 is None:
+        raise ArgumentError(
+            f"alpha has the order {max(orders):g}, which needs u′(0) as well; give du0, which "
+            "is 0 for a start from rest."
+        )
+    return initial_field("du0", kept_velocity(du0, orders), operator)
+
+
 class Trajectory:
     """The solution at the time reached, and within the last step.
 
